@@ -1,0 +1,55 @@
+"""What PyTorch is doing around a call. All of the package's uses of PyTorch's private state are here."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd import forward_ad
+
+_PLAIN_TYPES = (Tensor, torch.nn.Parameter)
+
+
+def is_transformed() -> bool:
+    """Tell whether a ``torch.func`` transform is running."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def is_forward_mode() -> bool:
+    """Tell whether tensors may carry tangents."""
+    return forward_ad._current_level >= 0
+
+
+def is_recording() -> bool:
+    """Tell whether something traces or intercepts operators, and so would miss a kernel's writes to memory."""
+    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_tracing()  # type: ignore[attr-defined]
+
+
+def hold_memory(values: Iterable[Any]) -> bool:
+    """Tell whether all tensors among ``values`` are ordinary ones, with their numbers behind ``data_ptr``."""
+    for value in values:
+        if isinstance(value, Tensor) and (
+            type(value) not in _PLAIN_TYPES
+            or value.is_meta
+            or not torch._C._has_storage(value)
+            or torch._is_functional_tensor(value)
+        ):
+            return False
+    return True
+
+
+def is_plain_eager(*values: Any) -> bool:
+    """Tell whether code may read ``values`` and use a simple ``autograd.Function``."""
+    if torch.compiler.is_compiling():
+        return False
+    return not (is_transformed() or is_forward_mode() or is_recording()) and hold_memory(values)
+
+
+def needs_gradient(value: Tensor) -> bool:
+    """Tell whether either mode of autograd tracks ``value``."""
+    return value.requires_grad or (is_forward_mode() and forward_ad.unpack_dual(value).tangent is not None)
+
+
+def tracking_outer_tangents() -> Any:
+    """Return a context in which a ``jvp`` rule is itself differentiated by enclosing ``torch.func.jvp`` calls."""
+    return forward_ad._set_fwd_grad_enabled(True)

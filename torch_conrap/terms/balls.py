@@ -1,0 +1,54 @@
+"""The private terms behind projections onto norm balls."""
+
+import torch
+from torch import Tensor
+
+from torch_conrap.terms.base import Parameter, Term, built_in
+from torch_conrap.terms.power import Power
+from torch_conrap.terms.quadratic import SquaredDistance
+
+
+@built_in
+class BallDistance(SquaredDistance):
+    """A squared distance in which ``-inf`` is an overflow like ``+inf``, and not padding: a ball is symmetric."""
+
+    def is_padding(self) -> None:
+        return None
+
+
+@built_in
+class BallUsage(Term):
+    """``abs(x / radius)**exponent``. Dividing first keeps a high power within range at any radius."""
+
+    radius: Parameter
+    exponent: Parameter
+    per_problem = ("radius",)
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._unit().value(x * self._per_radius)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return self._unit().derivative(x * self._per_radius) * self._per_radius
+
+    def second_derivative(self, x: Tensor) -> Tensor:
+        return self._unit().second_derivative(x * self._per_radius) * self._per_radius * self._per_radius
+
+    def inverse(self, slope: Tensor) -> Tensor:
+        return self._unit().inverse(slope * self.radius) * self.radius
+
+    def value_partial(self, name: str, x: Tensor) -> Tensor:
+        if name == "exponent":
+            return self._unit().value_partial(name, x * self._per_radius)
+        return -self.exponent * self._per_radius * self.value(x)
+
+    def derivative_partial(self, name: str, x: Tensor) -> Tensor:
+        if name == "exponent":
+            return self._unit().derivative_partial(name, x * self._per_radius) * self._per_radius
+        return -self.exponent * self._per_radius * self.derivative(x)
+
+    @property
+    def _per_radius(self) -> Tensor:
+        return 1 / self.radius
+
+    def _unit(self) -> Power:
+        return Power(torch.ones_like(self.exponent), self.exponent)

@@ -1,0 +1,152 @@
+"""The base classes of terms."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from math import inf
+from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
+
+import torch
+from torch import Tensor
+
+from torch_conrap.terms.autodiff import partial_derivative
+
+# A tensor, number, list or array when a term is made; always a floating tensor by the time a formula runs.
+Parameter: TypeAlias = Any
+# For each parameter with a rule: where the rule holds, and its wording after "must be".
+Requirements: TypeAlias = dict[str, tuple[Tensor, str]]
+
+
+@dataclass_transform(eq_default=False)
+class Term:
+    """A convex function applied to each entry. Subclass it to supply formulas that you know.
+
+    Annotated fields are the parameters, as in a dataclass. Only ``value`` is required:
+    autograd supplies missing derivatives, and a Newton iteration stands in for a missing ``inverse``.
+
+    >>> class Cosh(tc.terms.Term):
+    ...     scale: torch.Tensor
+    ...     def value(self, x):
+    ...         return self.scale * torch.cosh(x)
+    ...     def inverse(self, slope):
+    ...         return torch.asinh(slope / self.scale)
+    >>> tc.solve(Cosh(torch.tensor([1.0, 2.0])), 1.0).x
+    tensor([0.6523, 0.3477])
+    """
+
+    names: ClassVar[tuple[str, ...]] = ()
+    # Parameters that hold one value per problem, and are shaped like a budget.
+    per_problem: ClassVar[tuple[str, ...]] = ()
+    # Whether the derivative is linear in x, which makes the usage piecewise linear in the multiplier.
+    is_quadratic: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        dataclass(init="__init__" not in vars(cls), eq=False)(cls)
+        cls.names = tuple(field.name for field in fields(cls))  # type: ignore[arg-type]
+
+    def value(self, x: Tensor) -> Tensor:
+        """Return the function at ``x``."""
+        raise NotImplementedError(f"{type(self).__name__} must define value(x)")
+
+    def derivative(self, x: Tensor) -> Tensor:
+        """Return the first derivative at ``x``."""
+        return self._differentiate("value", x)
+
+    def second_derivative(self, x: Tensor) -> Tensor:
+        """Return the second derivative at ``x``."""
+        return self._differentiate("derivative", x)
+
+    def inverse(self, slope: Tensor) -> Tensor:
+        """Return the minimiser of ``value(x) - slope * x``, or the infinity towards which that keeps falling."""
+        raise NotImplementedError
+
+    def domain(self) -> tuple[Tensor | float, Tensor | float]:
+        """Return the ends of the interval on which the function is defined."""
+        return -inf, inf
+
+    def requirements(self) -> Requirements:
+        """Return the rules that keep the function convex, such as ``{"scale": (self.scale >= 0, ">= 0")}``."""
+        return {}
+
+    def value_partial(self, name: str, x: Tensor) -> Tensor:
+        """Return the derivative of ``value`` in the parameter ``name``."""
+        return self._differentiate("value", x, name)
+
+    def derivative_partial(self, name: str, x: Tensor) -> Tensor:
+        """Return the derivative of ``derivative`` in the parameter ``name``."""
+        return self._differentiate("derivative", x, name)
+
+    def compliance(self, x: Tensor) -> Tensor:
+        """Return how far ``x`` moves per unit of slope: the reciprocal of the second derivative."""
+        return 1 / torch.abs(self.second_derivative(x))
+
+    def inverse_derivative(self, slope: Tensor, x: Tensor) -> Tensor:
+        """Return ``compliance(x)`` for ``x = inverse(slope)``, for terms that get it more cheaply from the slope."""
+        return self.compliance(x)
+
+    def has_inverse(self) -> bool:
+        """Tell whether ``inverse`` is defined."""
+        return type(self).inverse is not Term.inverse
+
+    def is_infinite_at(self, x: Tensor) -> Tensor | None:
+        """Tell where ``x`` is at an open end of the domain. None if it has no such end."""
+        return None
+
+    def is_padding(self) -> Tensor | None:
+        """Tell which entries a score of ``-inf`` leaves out. None if the term has no score."""
+        return None
+
+    def parameters(self) -> dict[str, Parameter]:
+        """Return the parameters by name."""
+        return {name: getattr(self, name) for name in self.names}
+
+    def maker(self) -> Callable[..., "Term"]:
+        """Return the callable that makes a term like this one from other parameters."""
+        return type(self)
+
+    def _differentiate(self, formula: str, x: Tensor, name: str | None = None) -> Tensor:
+        parameters = self.parameters()
+        index = 0 if name is None else 1 + list(parameters).index(name)
+        make = self.maker()
+        return partial_derivative(lambda x, *rest: getattr(make(*rest), formula)(x), index, x, *parameters.values())
+
+
+BUILT_IN: dict[str, type[Term]] = {}
+SomeTerm = TypeVar("SomeTerm", bound=Term)
+
+
+def built_in(term: type[SomeTerm]) -> type[SomeTerm]:
+    """Declare that all of a term's formulas are written out, in operations that the kernels can compile.
+
+    Exported programs refer to such a term by its class name and to its parameters by position: keep both.
+    """
+    BUILT_IN[term.__name__] = term
+    return term
+
+
+def is_built_in(maker: Callable[..., Term]) -> bool:
+    """Tell whether ``maker`` is one of the package's own terms, and not a subclass of one."""
+    return isinstance(maker, type) and BUILT_IN.get(maker.__name__) is maker
+
+
+class Tilted(Term):
+    """A term that includes ``linear * x``. Its formulas for partial derivatives cover the other parameters."""
+
+    def value_partial(self, name: str, x: Tensor) -> Tensor:
+        return x if name == "linear" else self.own_value_partial(name, x)
+
+    def derivative_partial(self, name: str, x: Tensor) -> Tensor:
+        return torch.ones_like(self.tilt) if name == "linear" else self.own_derivative_partial(name, x)
+
+    def own_value_partial(self, name: str, x: Tensor) -> Tensor:
+        return super().value_partial(name, x)
+
+    def own_derivative_partial(self, name: str, x: Tensor) -> Tensor:
+        return super().derivative_partial(name, x)
+
+    def is_padding(self) -> Tensor | None:
+        return self.tilt == inf
+
+    @property
+    def tilt(self) -> Tensor:
+        """The parameter ``linear``. Each subclass declares that field itself, to place it last."""
+        return self.linear  # type: ignore[attr-defined]

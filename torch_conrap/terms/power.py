@@ -1,0 +1,61 @@
+"""Powers of the absolute value."""
+
+from math import inf
+
+import torch
+from torch import Tensor
+
+from torch_conrap.elementwise import product, ray
+from torch_conrap.terms.base import Parameter, Requirements, Tilted, built_in
+
+
+@built_in
+class Power(Tilted):
+    """``scale * abs(x)**exponent + linear * x``, with ``scale >= 0`` and ``exponent >= 1``."""
+
+    scale: Parameter
+    exponent: Parameter
+    linear: Parameter = 0.0
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.scale * _power(x, self.exponent) + self.linear * x
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return self.scale * self.exponent * self._odd_power(x) + self.linear
+
+    def second_derivative(self, x: Tensor) -> Tensor:
+        p = self.exponent
+        curvature = self.scale * p * (p - 1) * _nonzero_size(x) ** (p - 2)
+        at_zero = torch.where(p == 2, 2 * self.scale, product(self.scale, torch.where(p < 2, inf, 0 * p)))
+        return torch.where(x == 0, at_zero, curvature)
+
+    def inverse(self, slope: Tensor) -> Tensor:
+        pull = slope - self.linear
+        smooth = torch.sign(pull) * (torch.abs(pull) / (self.scale * self.exponent)) ** (1 / (self.exponent - 1))
+        kinked = torch.where(torch.abs(pull) > self.scale, ray(pull), 0.0)
+        return torch.where((self.exponent == 1) | (self.scale == 0), kinked, smooth)
+
+    def requirements(self) -> Requirements:
+        return {"scale": (self.scale >= 0, ">= 0"), "exponent": (self.exponent >= 1, ">= 1")}
+
+    def own_value_partial(self, name: str, x: Tensor) -> Tensor:
+        power = _power(x, self.exponent)
+        return power if name == "scale" else self.scale * power * torch.log(_nonzero_size(x))
+
+    def own_derivative_partial(self, name: str, x: Tensor) -> Tensor:
+        factor = self.exponent if name == "scale" else self.scale * (1 + self.exponent * torch.log(_nonzero_size(x)))
+        return factor * self._odd_power(x)
+
+    def _odd_power(self, x: Tensor) -> Tensor:
+        # The square is written out so that autograd sees its curvature at 0 too.
+        through_zero = (self.exponent == 2) & (x == 0)
+        return torch.where(through_zero, x, torch.sign(x) * _nonzero_size(x) ** (self.exponent - 1))
+
+
+def _nonzero_size(x: Tensor) -> Tensor:
+    """Return ``abs(x)`` with 1 for 0, so that no power or logarithm of it has an infinite gradient."""
+    return torch.where(x == 0, 1.0, torch.abs(x))
+
+
+def _power(x: Tensor, exponent: Tensor) -> Tensor:
+    return torch.where(x == 0, 0.0, _nonzero_size(x) ** exponent)
