@@ -1,0 +1,1 @@
+"""Problems whose entries are split over the ranks of a process group."""

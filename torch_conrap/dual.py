@@ -1,0 +1,77 @@
+"""The tensor backend: the dual search on a whole batch at once, on any device."""
+
+import torch
+from torch import Tensor
+
+from torch_conrap import passes, roots, search
+from torch_conrap.elementwise import epsilon, iterate
+from torch_conrap.entries import Entries
+from torch_conrap.errors import Status
+from torch_conrap.problem import Answer
+from torch_conrap.reductions import Reduction
+
+
+class Dual:
+    """The usage of a batch of problems as a function of their multipliers."""
+
+    def __init__(self, entries: Entries, reduction: Reduction, budget: Tensor, rules: search.Rules) -> None:
+        self.entries, self.reduction, self.budget, self.rules = entries, reduction, budget, rules
+        self.survey = reduction.total(passes.survey(entries, reduction.spread(budget)))
+        self.goal = search.set_goal(self.survey, budget, rules)
+        self.solvable = self.goal.status == Status.OPTIMAL
+
+    def sweep(self, multiplier: Tensor) -> passes.Sweep:
+        """Return the usage at ``multiplier``, and its slope."""
+        return self.reduction.total(passes.sweep(self.entries, self.reduction.spread(multiplier)))
+
+    def total(self, value: Tensor) -> Tensor:
+        """Add up ``value`` over the entries of each problem that take part."""
+        return self.reduction.sum(self.entries.keep(value))
+
+    def begin(self, guess: Tensor | None = None) -> search.Search:
+        """Start a search at ``guess`` where that is finite, and otherwise at the survey's."""
+        own = self.survey.max_guess
+        return search.begin(self.goal, own if guess is None else torch.where(guess.isfinite(), guess, own), self.rules)
+
+    def complete(self, state: search.Search) -> search.Search:
+        """Run the default method from ``state`` until every problem is done."""
+        return iterate(lambda now: search.advance(now, self.sweep(now.point), self.goal, self.rules), state)
+
+    def finish(self, state: search.Search) -> tuple[Answer, Tensor]:
+        """Return the answer, and which problems need more digits than this floating type has."""
+        entries, spread = self.entries, self.reduction.spread
+        finish = search.plan_finish(state, self.goal, self.rules)
+        blends, may_leap = finish.blends & self.solvable, finish.may_leap & self.solvable
+        near, far = (spread(torch.where(self.solvable, end, 0.0)) for end in (finish.near, finish.far))
+        # A piecewise linear usage that ends finite and off the edge is exact by construction.
+        doubtful = self.solvable & ~(self.rules.piecewise_linear & _ends_plainly(state, finish))
+        flags = torch.stack([blends.any(), may_leap.any(), doubtful.any(), self.solvable.all()])
+        any_blend, any_leap, any_doubt, all_solvable = flags.tolist()
+
+        if any_blend:
+            share, stride = finish.share, torch.zeros_like(finish.share)
+            if any_leap:
+                share, stride = search.take_leap(finish, self.reduction.total(passes.jump(entries, near, far)))
+            x = passes.blend(entries, near, far, spread(share), spread(stride))
+        else:
+            x = passes.settle(entries, near)
+
+        status = self.goal.status
+        if any_doubt:
+            outcome = self.reduction.total(passes.inspect(entries, x, spread(self.goal.edge != 0)))
+            status = search.judge(outcome, finish, state, self.goal, self.rules)
+        failed = status >= Status.NAN_INPUT
+        if any_doubt or not all_solvable:
+            x = torch.where(spread(failed), torch.nan, x)
+        multiplier = torch.where(failed, torch.nan, torch.where(status == Status.EMPTY, 0.0, finish.multiplier))
+        answer = Answer(entries.keep(x), multiplier, status.long(), state.bracket.steps.long())
+
+        # Between the ends of a wide last bracket a curved response is not a straight line.
+        gap = state.bracket.low_value - state.bracket.high_value
+        narrow = gap <= epsilon(gap) ** 0.5 * self.goal.target.abs()
+        return answer, (blends & ~narrow & ~self.rules.piecewise_linear) | (status == Status.UNBOUNDED)
+
+
+def _ends_plainly(state: search.Search, finish: search.Finish) -> Tensor:
+    blends_finitely = ~finish.may_leap & roots.is_closed(state.bracket)
+    return finish.near.isfinite() & torch.where(finish.blends, blends_finitely, state.bracket.last_value.isfinite())

@@ -1,0 +1,138 @@
+"""The entries of a batch of problems, as the formulas of both backends see them."""
+
+from collections.abc import Callable, Mapping, Sequence
+from math import inf
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_conrap.elementwise import product
+from torch_conrap.terms import Linear, SquaredDistance, Term
+
+
+class Entries:
+    """Two terms and a box, whose values broadcast against each other.
+
+    ``constants`` holds those of them that were given as plain numbers, by names such as ``"usage.linear"``,
+    so that a formula can drop work that they make pointless.
+    """
+
+    def __init__(
+        self,
+        objective: Term,
+        usage: Term,
+        lower: Tensor,
+        upper: Tensor,
+        mask: Tensor | None,
+        constants: Mapping[str, float],
+    ) -> None:
+        self.objective, self.usage = objective, usage
+        self.lower, self.upper, self.mask = lower, upper, mask
+        self.constants = constants
+        self.has_linear_usage = type(usage) is Linear
+
+        self.present = mask  # None when every entry takes part
+        padding = None if "objective.linear" in constants else objective.is_padding()
+        if padding is not None:
+            self.present = ~padding if mask is None else mask & ~padding
+
+        # The box, narrowed to the domains of the terms.
+        self.floor, self.ceiling = lower, upper
+        for term in (objective, usage):
+            left, right = term.domain()
+            if not (isinstance(left, float) and left == -inf):
+                self.floor = torch.clamp(self.floor, min=left)  # type: ignore[arg-type]
+            if not (isinstance(right, float) and right == inf):
+                self.ceiling = torch.clamp(self.ceiling, max=right)  # type: ignore[arg-type]
+
+    @property
+    def weights(self) -> Tensor:
+        """The weights of a linear usage."""
+        return self.usage.linear  # type: ignore[attr-defined]
+
+    @property
+    def has_unit_weights(self) -> bool:
+        """Whether the usage is ``x`` itself."""
+        return self.has_linear_usage and self.constants.get("usage.linear") == 1
+
+    @property
+    def has_unit_curvature(self) -> bool:
+        """Whether ``h`` is 1 everywhere, as in a projection."""
+        plain_distance = type(self.objective) is SquaredDistance and self.constants.get("objective.scale") == 1
+        return plain_distance and self.has_linear_usage
+
+    def values(self) -> list[Tensor]:
+        """Return the parameters of the objective, those of the usage, and the two bounds."""
+        return [*self.objective.parameters().values(), *self.usage.parameters().values(), self.lower, self.upper]
+
+    def transformed(self, change: Callable[[Tensor], Tensor], mask: Tensor | None) -> "Entries":
+        """Return entries whose values have each been through ``change``."""
+        objective, usage = (term.maker()(*map(change, term.parameters().values())) for term in self.terms())
+        return Entries(objective, usage, change(self.lower), change(self.upper), mask, self.constants)
+
+    def within(self, lower: Tensor, upper: Tensor) -> "Entries":
+        """Return the same terms in another box."""
+        constants = {name: value for name, value in self.constants.items() if name not in ("lower", "upper")}
+        return Entries(self.objective, self.usage, lower, upper, self.mask, constants)
+
+    def terms(self) -> tuple[Term, Term]:
+        """Return the objective and the usage."""
+        return self.objective, self.usage
+
+    def keep(self, value: Tensor, otherwise: float = 0.0) -> Tensor:
+        """Return ``value`` for the entries that take part, and ``otherwise`` for the rest."""
+        return value if self.present is None else torch.where(self.present, value, otherwise)
+
+    def among_present(self, condition: Tensor) -> Tensor:
+        """Tell which entries take part and meet ``condition``."""
+        return condition if self.present is None else self.present & condition
+
+    def clamp(self, x: Tensor) -> Tensor:
+        """Return the point of the box nearest to ``x``."""
+        return torch.clamp(x, self.floor, self.ceiling)
+
+    def is_inside(self, x: Tensor) -> Tensor:
+        """Tell which entries lie strictly between their bounds."""
+        return (x > self.floor) & (x < self.ceiling)
+
+    def use(self, x: Tensor) -> Tensor:
+        """Return ``g(x)``."""
+        if self.has_linear_usage:
+            return x if self.has_unit_weights else self.weights * x
+        # At an infinite x the two parts of a term could give inf - inf.
+        return self.usage.value(within_reach(x))
+
+    def gradient(self, x: Tensor, multiplier: Tensor) -> Tensor:
+        """Return ``phi' + multiplier * g'``, for an infinite multiplier too."""
+        return self.objective.derivative(x) + product(multiplier, self.usage.derivative(x))
+
+    def compliance(self, x: Tensor, multiplier: Tensor) -> Tensor:
+        """Return ``1 / h`` with ``h = phi'' + multiplier * g''``."""
+        if self.has_linear_usage:
+            return self.objective.compliance(x)
+        bend = self.usage.second_derivative(x)
+        finite = (multiplier < inf) & (bend < inf)
+        # The guard against 0 * inf is kept apart from the plain product, which autograd must see whole.
+        plain = torch.where(finite, multiplier, 0.0) * torch.where(finite, bend, 0.0)
+        extreme = torch.where(finite | (multiplier == 0) | (bend == 0), torch.zeros_like(bend), inf)
+        return 1 / torch.abs(self.objective.second_derivative(x) + plain + extreme)
+
+
+def within_reach(x: Tensor) -> Tensor:
+    """Stand in for an infinite ``x`` with the largest one whose square is finite."""
+    reach = torch.finfo(x.dtype).max ** 0.5 / 4
+    return torch.clamp(x, -reach, reach)
+
+
+def assemble(
+    objective: Callable[..., Term],
+    usage: Callable[..., Term],
+    names: Sequence[str],
+    values: Sequence[Any],
+    constants: Mapping[str, float],
+) -> Entries:
+    """Make entries from named values: the parameters of both terms, then lower, upper and mask."""
+    split = sum(name.startswith("objective.") for name in names)
+    *parameters, lower, upper, mask = values
+    return Entries(objective(*parameters[:split]), usage(*parameters[split:]), lower, upper, mask, constants)

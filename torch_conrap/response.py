@@ -1,0 +1,141 @@
+"""The response ``x(multiplier)``: the minimiser of ``phi + multiplier * g`` over the box, entry by entry."""
+
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap import roots
+from torch_conrap.elementwise import epsilon, finite_or, iterate, product, tiny
+from torch_conrap.entries import Entries, within_reach
+from torch_conrap.terms import Linear, Log, Power
+from torch_conrap.terms.balls import BallUsage
+from torch_conrap.terms.base import Tilted
+from torch_conrap.terms.quadratic import parabola_minimum
+
+
+def respond(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Return the response to a finite multiplier."""
+    unbounded = _closed_form(entries, multiplier)
+    return _find_stationary_point(entries, multiplier) if unbounded is None else entries.clamp(unbounded)
+
+
+def respond_with_compliance(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the response, and ``1 / h`` there. The latter has a meaning only on the free set."""
+    if entries.has_linear_usage and entries.objective.has_inverse():
+        slope = _slope(entries, multiplier)
+        x = entries.clamp(entries.objective.inverse(slope))
+        return x, entries.objective.inverse_derivative(slope, x)
+    x = respond(entries, multiplier)
+    return x, entries.compliance(x, multiplier)
+
+
+def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
+    """Return the response to a multiplier that grows without end: the cheapest point of least usage.
+
+    A negative ``direction``, which needs a linear usage, gives the cheapest point of greatest usage.
+    """
+    zero = torch.zeros_like(direction)
+    if entries.has_linear_usage:
+        push = entries.weights * torch.sign(direction)
+        return torch.where(push > 0, entries.floor, torch.where(push < 0, entries.ceiling, respond(entries, zero)))
+    if not entries.usage.has_inverse():
+        return _find_stationary_point(entries, zero + inf)
+    frugal, cheapest = least_usage_point(entries), respond(entries, zero)
+    # Usages that differ by less than rounding must not count as flat, so ask the derivative.
+    is_flat = (entries.usage.derivative(cheapest) == 0) & (entries.use(cheapest) <= entries.use(frugal))
+    return torch.where(is_flat, cheapest, frugal)
+
+
+def least_usage_point(entries: Entries) -> Tensor:
+    """Return a minimiser of a nonlinear usage over the box."""
+    zero = torch.zeros_like(entries.floor)
+    if entries.usage.has_inverse():
+        return entries.clamp(entries.usage.inverse(zero))
+    return _find_stationary_point(entries, zero + inf)
+
+
+def _slope(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Return the slope that the objective must have under a linear usage."""
+    if entries.has_unit_weights:
+        return -multiplier
+    slope = -multiplier * entries.weights
+    objective = entries.objective
+    if not isinstance(objective, Tilted) or entries.constants.get("objective.linear") == 0:
+        return slope
+    # A flat entry is tied at one multiplier. Rounding in the product could skip that tie; the quotient cannot.
+    return torch.where(multiplier == -objective.tilt / entries.weights, objective.tilt, slope)
+
+
+def _closed_form(entries: Entries, multiplier: Tensor) -> Tensor | None:
+    """Return the minimiser without the box, if this pair of terms has a formula for it."""
+    objective, usage, constants = entries.objective, entries.usage, entries.constants
+    if not objective.has_inverse():
+        return None
+    if entries.has_linear_usage:
+        return objective.inverse(_slope(entries, multiplier))
+
+    zero = torch.zeros_like(multiplier)
+    exponent = constants.get("usage.exponent") if type(usage) in (Power, BallUsage) else None
+    if objective.is_quadratic and (usage.is_quadratic or exponent == 2):
+        curvature = objective.second_derivative(zero) + multiplier * usage.second_derivative(zero)
+        return parabola_minimum(-objective.derivative(zero) - multiplier * usage.derivative(zero), curvature)
+    if exponent == 1:
+        # The usage is linear on each side of 0, and x stays at 0 unless one side's minimiser lies on that side.
+        right, left = (objective.inverse(-multiplier * usage.derivative(zero + side)) for side in (1, -1))
+        return torch.clamp(zero, right, left)
+    if type(objective) is Linear and usage.has_inverse():
+        cheapest = objective.inverse(zero)
+        return torch.where(multiplier == 0, cheapest, usage.inverse(-objective.linear / multiplier))
+    untilted = all(constants.get(name) == 0 for name in ("objective.shift", "objective.linear", "usage.linear"))
+    if type(objective) is Log and type(usage) is Power and untilted:
+        size = (objective.scale / (multiplier * usage.scale * usage.exponent)) ** (1 / usage.exponent)
+        return torch.where(objective.scale == 0, 0.0, torch.sign(objective.gain) * size)
+    return None
+
+
+class _Descent(NamedTuple):
+    bracket: roots.Bracket
+    x: Tensor
+    done: Tensor
+
+
+def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Solve ``phi' + multiplier * g' == 0`` within the box by the safeguarded Newton iteration."""
+    objective, usage = entries.terms()
+    left, right = within_reach(entries.floor), within_reach(entries.ceiling)
+    # Far out a derivative may overflow to NaN, which leaves that end in play.
+    left_pull, right_pull = -entries.gradient(left, multiplier), -entries.gradient(right, multiplier)
+    zero = torch.zeros_like(left_pull + right_pull + left)
+    low, high = entries.floor + zero, entries.ceiling + zero
+    at_floor, at_ceiling = (left_pull < 0) | (low >= high), right_pull > 0
+
+    start = entries.clamp(zero)
+    settled = at_floor | at_ceiling
+    if objective.has_inverse():
+        cheapest = entries.clamp(objective.inverse(zero))
+        start = torch.where(multiplier == 0, cheapest, finite_or(cheapest, start))
+        settled = settled | (multiplier == 0)
+    if entries.present is not None:
+        settled = settled | ~entries.present
+
+    def step(state: _Descent) -> _Descent:
+        cost, price = objective.derivative(state.x), product(multiplier, usage.derivative(state.x))
+        pull = -(cost + price)
+        # A derivative that is undefined on a bound, as that of x * log(x) is at 0, points into the box.
+        pull = torch.where(torch.isnan(pull), torch.where(state.x <= low, zero + inf, -inf), pull)
+        bracket = roots.tighten(state.bracket, state.x, pull)
+        newton = pull * entries.compliance(state.x, multiplier)
+        newton = torch.where(newton == 0, torch.nan, newton)  # infinite curvature says nothing of the distance
+        balanced = torch.abs(pull) <= epsilon(pull) * finite_or(torch.abs(cost) + torch.abs(price), 0.0)
+        converged = balanced | (torch.abs(newton) <= 0.5 * epsilon(pull) * torch.abs(state.x))
+        closed = roots.is_closed(bracket) | (bracket.steps >= roots.STEP_LIMIT)
+        best_end = torch.where(torch.abs(bracket.low_value) < torch.abs(bracket.high_value), bracket.low, bracket.high)
+        onward = torch.where(closed, best_end, roots.next_point(bracket, state.x, newton))
+        return _Descent(bracket, torch.where(converged, state.x, onward), converged | closed)
+
+    bracket = roots.enclose(low, high, finite_or(left_pull, inf), finite_or(right_pull, -inf))
+    x = iterate(step, _Descent(bracket, start, settled)).x
+    x = torch.where(torch.abs(x) <= 2 * tiny(x), entries.clamp(zero), x)
+    return torch.where(at_floor, low, torch.where(at_ceiling, high, x))
