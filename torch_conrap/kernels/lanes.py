@@ -1,0 +1,174 @@
+"""A SIMD register that behaves like a tensor, so that running a formula on it writes that formula's machine code.
+
+This is how the kernels share every formula with the tensor backend, and why they are vector code whatever
+LLVM's own vectoriser thinks of them.
+"""
+
+from collections.abc import Callable, Sequence
+from math import inf
+from typing import Any
+
+import torch
+from llvmlite import ir
+from numba.core import cgutils
+
+from torch_conrap.elementwise import map_leaves
+from torch_conrap.kernels import elementary
+
+DOUBLE, INTEGER, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+# The sign of zero is the one liberty taken: it lets a constant 0 fold away. NaN and infinity stay exact.
+_FLAGS = ("nsz",)
+
+
+def _arithmetic(instruction: str, *, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
+    def apply(self: "Lanes", other: Any) -> "Lanes":
+        a, b = self.value, self.lift(other).value
+        return self.wrap(getattr(self.builder, instruction)(*((b, a) if reflected else (a, b)), flags=_FLAGS))
+
+    return apply
+
+
+def _comparison(operator: str) -> Callable[["Lanes", Any], Any]:
+    def apply(self: "Lanes", other: Any) -> "Lanes":
+        compare = self.builder.fcmp_unordered if operator == "!=" else self.builder.fcmp_ordered
+        return self.wrap(compare(operator, self.value, self.lift(other).value))
+
+    return apply
+
+
+class Lanes:
+    """An LLVM value: a float64 or a boolean, or a vector of either."""
+
+    dtype = torch.float64
+
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
+        self.builder, self.value = builder, value
+        self.width = value.type.count if isinstance(value.type, ir.VectorType) else 1
+
+    def wrap(self, value: ir.Value) -> "Lanes":
+        """Return another value of the same function."""
+        return Lanes(self.builder, value)
+
+    def shaped(self, element: ir.Type) -> ir.Type:
+        """Return the type with as many lanes of ``element``."""
+        return element if self.width == 1 else ir.VectorType(element, self.width)
+
+    def constant(self, element: ir.Type, number: float) -> ir.Constant:
+        """Return ``number`` in every lane."""
+        return ir.Constant(self.shaped(element), number if self.width == 1 else [number] * self.width)
+
+    def lift(self, other: Any) -> "Lanes":
+        """Return a Python number as lanes."""
+        if isinstance(other, Lanes):
+            return other
+        return self.wrap(self.constant(BIT, other) if isinstance(other, bool) else self.constant(DOUBLE, float(other)))
+
+    def call(self, intrinsic: str, *others: Any) -> "Lanes":
+        """Apply one of LLVM's floating-point intrinsics."""
+        arguments = [self.value, *(self.lift(other).value for other in others)]
+        name = f"llvm.{intrinsic}.{'f64' if self.width == 1 else f'v{self.width}f64'}"
+        signature = ir.FunctionType(self.value.type, [self.value.type] * len(arguments))
+        return self.wrap(
+            self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
+        )
+
+    __add__ = __radd__ = _arithmetic("fadd")
+    __mul__ = __rmul__ = _arithmetic("fmul")
+    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", reflected=True)
+    __truediv__, __rtruediv__ = _arithmetic("fdiv"), _arithmetic("fdiv", reflected=True)
+    __lt__, __le__, __gt__, __ge__ = _comparison("<"), _comparison("<="), _comparison(">"), _comparison(">=")
+    __eq__, __ne__ = _comparison("=="), _comparison("!=")
+
+    def __neg__(self) -> "Lanes":
+        return self.wrap(self.builder.fneg(self.value, flags=_FLAGS))
+
+    def __pow__(self, exponent: Any) -> "Lanes":
+        return elementary.power(self, self.lift(exponent))
+
+    def __and__(self, other: Any) -> "Lanes":
+        return self.wrap(self.builder.and_(self.value, self.lift(other).value))
+
+    def __or__(self, other: Any) -> "Lanes":
+        return self.wrap(self.builder.or_(self.value, self.lift(other).value))
+
+    def __invert__(self) -> "Lanes":
+        return self.wrap(self.builder.xor(self.value, self.constant(BIT, True)))
+
+    def __bool__(self) -> bool:
+        raise TypeError("a formula that the kernels compile cannot branch on data; use torch.where")
+
+    @classmethod
+    def __torch_function__(cls, function: Any, _: Any, args: Sequence[Any] = (), kwargs: Any = None) -> "Lanes":
+        return _FUNCTIONS[function](*args, **(kwargs or {}))
+
+    def any(self) -> ir.Value:
+        """Return the bit that says whether any lane is true."""
+        if self.width == 1:
+            return self.value
+        packed = ir.IntType(self.width)
+        return self.builder.icmp_unsigned("!=", self.builder.bitcast(self.value, packed), packed(0))
+
+    def choose(self, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
+        """Select by these lanes, and run ``if_true`` only when some lane needs it. See ``elementwise.choose``."""
+
+        def mixed() -> Any:
+            return if_true() if self.width == 1 else map_leaves(lambda a, b: _where(self, a, b), if_true(), if_false())
+
+        builder, outcomes = self.builder, []
+        with builder.if_else(self.any()) as branches:
+            for branch, side in zip(branches, (mixed, if_false), strict=True):
+                with branch:
+                    outcomes.append((side(), builder.block))
+        (first, first_block), (second, second_block) = outcomes
+        merged = map_leaves(lambda a: self._phi(a, first_block), first)
+        map_leaves(lambda phi, b: phi.value.add_incoming(b.value, second_block), merged, second)
+        return merged
+
+    def iterate(self, step: Callable[[Any], Any], start: Any) -> Any:
+        """Repeat ``step`` until the state is ``done`` in every lane. See ``elementwise.iterate``."""
+        builder, entry = self.builder, self.builder.block
+        head, body, end = (builder.append_basic_block(name) for name in ("head", "body", "end"))
+        builder.branch(head)
+        builder.position_at_end(head)
+        state = map_leaves(lambda value: self._phi(value, entry), start)
+        builder.cbranch((~state.done).any(), body, end)
+        builder.position_at_end(body)
+        map_leaves(lambda phi, value: phi.value.add_incoming(value.value, builder.block), state, step(state))
+        builder.branch(head)
+        builder.position_at_end(end)
+        return state
+
+    def _phi(self, incoming: "Lanes", block: ir.Block) -> "Lanes":
+        phi = self.builder.phi(incoming.value.type)
+        phi.add_incoming(incoming.value, block)
+        return self.wrap(phi)
+
+
+def _where(condition: Lanes, a: Any, b: Any) -> Lanes:
+    return condition.wrap(condition.builder.select(condition.value, condition.lift(a).value, condition.lift(b).value))
+
+
+def _clamp(x: Lanes, min: Any = None, max: Any = None) -> Lanes:
+    # In this order each is one instruction, and a NaN in x stays.
+    x = x if min is None else _where(x < min, min, x)
+    return x if max is None else _where(x > max, max, x)
+
+
+_FUNCTIONS: dict[Any, Callable[..., Lanes]] = {
+    torch.where: _where,
+    torch.clamp: _clamp,
+    torch.maximum: lambda a, b: _clamp(a, min=b),
+    torch.minimum: lambda a, b: _clamp(a, max=b),
+    torch.abs: lambda x: x.call("fabs"),
+    torch.sqrt: lambda x: x.call("sqrt"),
+    torch.sign: lambda x: _where(x > 0, 1.0, _where(x < 0, -1.0, 0.0)),
+    torch.isnan: lambda x: x != x,
+    torch.isfinite: lambda x: x.call("fabs") < inf,
+    torch.zeros_like: lambda x: x.lift(0.0),
+    torch.ones_like: lambda x: x.lift(1.0),
+    torch.exp: elementary.exp,
+    torch.expm1: elementary.expm1,
+    torch.log: elementary.log,
+    torch.log1p: elementary.log1p,
+    torch.sigmoid: lambda x: 1 / (1 + elementary.exp(-x)),
+}
