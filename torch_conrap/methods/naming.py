@@ -1,0 +1,38 @@
+"""From the ``method`` option to a method, and between a method and the text that exported programs hold."""
+
+from typing import Any
+
+from torch_conrap.errors import check_choice
+from torch_conrap.methods import Breakpoint, Chord, Method, Newton, Pegging
+
+_BY_NAME: dict[str, Any] = {"chord": Chord, "pegging": Pegging, "breakpoint": Breakpoint, "newton": Newton}
+
+
+def resolve(method: Any) -> Method | None:
+    """Return the method that the option names, or None for the default."""
+    if isinstance(method, Method):
+        return method
+    if not isinstance(method, str):
+        raise TypeError(f"method must be a name or an instance such as tc.methods.Chord(), got {method!r}")
+    return None if check_choice("method", method, ("auto", *_BY_NAME)) == "auto" else _BY_NAME[method]()
+
+
+def reorders_entries(method: Method | None) -> bool:
+    """Tell whether a method evaluates terms on subsets of the entries."""
+    return isinstance(method, (Pegging, Breakpoint))
+
+
+def to_text(method: Method | None) -> str | None:
+    """Return text such as ``"pegging:DBR"``, or None for a method from outside the package."""
+    if method is None:
+        return "auto"
+    names = [name for name, kind in _BY_NAME.items() if type(method) is kind]
+    return f"{names[0]}:{method.setting()}" if names else None
+
+
+def from_text(text: str) -> Method | None:
+    """Undo ``to_text``."""
+    name, _, setting = text.partition(":")
+    if not setting:
+        return resolve(name)
+    return Chord(float(setting)) if name == "chord" else _BY_NAME[name](setting)
