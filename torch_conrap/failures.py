@@ -1,0 +1,107 @@
+"""Saying why a problem failed. This runs only on the way to an error, so it favours clarity over speed."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torch_conrap import passes
+from torch_conrap.errors import ERRORS, ConrapError, Status
+from torch_conrap.problem import SEGMENTS, Problem
+from torch_conrap.terms.base import is_built_in
+from torch_conrap.terms.convexity import looks_nonconvex
+
+_WAY_OUT = 'or pass on_failure="nan" to flag such problems and go on.'
+_MESSAGES = {
+    Status.UNBOUNDED: "has no minimum: the objective keeps falling as an entry runs off to infinity.\nBound that entry",
+    Status.NOT_CONVERGED: "was not solved exactly.\nRescale it or solve it in float64",
+}
+
+
+def first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
+    """Return the index and the status of the first problem that failed."""
+    index = tuple((status >= Status.INFEASIBLE).nonzero()[0].tolist())
+    return index, Status(int(status[index]))
+
+
+def explain(problem: Problem, status: Tensor) -> ConrapError:
+    """Return the error for the first problem that failed."""
+    index, code = first_failure(status)
+    shown = index if problem.statement.num_segments is not None else index[:-1]
+    subject = f"problem {list(shown)}" if shown else "the problem"
+    others = int((status >= Status.INFEASIBLE).sum()) - 1
+    if others:
+        subject += f" (and {others} more)"
+    if code == Status.INFEASIBLE:
+        reason = _infeasibility(problem, index)
+    else:
+        reason = _invalidity(problem, index) if code == Status.INVALID else _MESSAGES[code]
+    return ERRORS[code](f"{subject} {reason}, {_WAY_OUT}")
+
+
+def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
+    statement, entries, reduction = problem.statement, problem.entries(), problem.reduction()
+    survey = reduction.total(passes.survey(entries, reduction.spread(problem.budget())))
+    budget, least, most = (
+        float(value.expand(problem.per_problem_shape)[index]) for value in (problem.budget(), survey.least, survey.most)
+    )
+    outside = _find(problem, index, entries.floor > entries.ceiling)
+    for term in entries.terms():
+        on_pole = term.is_infinite_at(entries.floor)
+        if outside is None and on_pole is not None:
+            outside = _find(problem, index, on_pole & (entries.floor == entries.ceiling))
+    if outside is not None:
+        entry, read = outside
+        bounds = f"[{read(entries.lower)}, {read(entries.upper)}]"
+        return f"has no feasible point: the bounds {bounds} of entry {entry} miss the domain of its term.\nWiden them"
+
+    usage = "x" if entries.has_unit_weights else "weights * x" if entries.has_linear_usage else "usage(x)"
+    label = statement.labels[-1]
+    # Enough digits to tell the budget from the range, and no more.
+    digits = next((d for d in range(6, 17) if f"{budget:.{d}g}" not in (f"{least:.{d}g}", f"{most:.{d}g}")), 6)
+    allowed = (
+        f"{least:.{digits}g} to {most:.{digits}g}" if entries.has_linear_usage else f"no less than {least:.{digits}g}"
+    )
+    request = f"asks for sum({usage}) {statement.sense} {budget:.{digits}g}, but its bounds allow {allowed}"
+    if least <= budget <= most:
+        return f"{request}, and a term is infinite at that end.\nMove the {label} inside that range"
+    return f"{request}.\nWiden the bounds or {'lower' if budget > most else 'raise'} the {label}"
+
+
+def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
+    statement, entries = problem.statement, problem.entries()
+    labels = dict(zip(statement.names, statement.labels, strict=True))
+    lower, upper = entries.lower, entries.upper
+    if found := _find(problem, index, passes.has_no_box(entries)):
+        entry, read = found
+        low, high = labels["lower"], labels["upper"]
+        values = f"{low} = {read(lower)} and {high} = {read(upper)}"
+        return (
+            f"is invalid: {low} <= {high} must hold with a finite x between, but entry {entry} has {values}.\nFix them"
+        )
+    for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
+        for name, (holds, rule) in term.requirements().items():
+            if found := _find(problem, index, ~holds):
+                entry, read = found
+                label, value = labels[f"{role}.{name}"], read(term.parameters()[name])
+                return f"is invalid: {label} must be {rule}, but is {value} at entry {entry}.\nFix it"
+        if not is_built_in(term.maker()) and (
+            found := _find(problem, index, looks_nonconvex(term, entries.floor, entries.ceiling))
+        ):
+            entry, read = found
+            where = f"on [{read(entries.floor)}, {read(entries.ceiling)}] at entry {entry}"
+            return (
+                f"is invalid: the {role} must be defined and convex on the box, but is not {where}.\nNarrow the bounds"
+            )
+    return "is invalid at an entry that another rank holds.\nSee that rank's error"
+
+
+def _find(problem: Problem, index: tuple[int, ...], broken: Tensor) -> tuple[int, Callable[[Tensor], str]] | None:
+    """Return the first entry of a problem that is ``broken``, and a function that shows a value there."""
+    broken = problem.entries().among_present(broken).expand(problem.shape)[index[:-1]]
+    ids = problem.operands[SEGMENTS]
+    positions = (broken if ids is None else broken & (ids == index[-1])).nonzero()
+    if not len(positions):
+        return None
+    entry = int(positions[0])
+    return entry, lambda value: f"{float(torch.broadcast_to(value, problem.shape)[(*index[:-1], entry)]):.7g}"

@@ -1,0 +1,21 @@
+"""Leaving a compiled graph for what the operator cannot hold. Loaded on demand, as it imports the compiler."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+_REASON = (
+    "torch_conrap cannot put a Custom term, a user's Term or Method, a process group or a DTensor into one graph. "
+    "Use a built-in term, or torch.compile without fullgraph=True."
+)
+_EXPLAINED = {"reason": _REASON} if "reason" in inspect.signature(torch.compiler.disable).parameters else {}
+
+
+@torch.compiler.disable(**_EXPLAINED)  # type: ignore[arg-type]
+def run_eagerly(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
+    """Call ``function`` outside the graph. An export has no outside, and raises."""
+    if torch.compiler.is_compiling():
+        raise NotImplementedError(_REASON)
+    return function(*arguments, **keywords)

@@ -1,0 +1,63 @@
+"""What ``solve`` returns."""
+
+import torch
+from torch import Tensor
+
+from torch_conrap import certificate
+from torch_conrap.elementwise import finite_or
+from torch_conrap.errors import Status
+from torch_conrap.posing import Posed
+from torch_conrap.problem import Answer
+from torch_conrap.terms.base import Term
+
+
+class Solution:
+    """The minimisers of a batch of problems, and what is known of them.
+
+    ``value`` and ``kkt_residual`` read the inputs when they are called, so call them before changing an input in place.
+    """
+
+    def __init__(self, posed: Posed, answer: Answer) -> None:
+        self._posed, self._answer = posed, answer
+        #: The minimiser. Differentiable.
+        self.x = posed.restore(answer.x)
+        #: The lambda of ``phi + lambda * (g - budget)``, one per problem; 0 when the budget is slack. Differentiable.
+        self.multiplier = posed.restore_per_problem(answer.multiplier)
+        #: The ``Status`` of each problem, as integers.
+        self.status = posed.restore_per_problem(answer.status)
+        #: How many multipliers were tried for each problem.
+        self.iterations = posed.restore_per_problem(answer.iterations)
+
+    @property
+    def value(self) -> Tensor:
+        """The objective at ``x``, one per problem. Differentiable."""
+        problem, answer = self._posed.problem(), self._answer
+        entries, reduction = problem.entries(), problem.reduction()
+        solved = answer.status == int(Status.OPTIMAL)
+        counted = entries.among_present(reduction.spread(solved))
+        safe = entries.transformed(lambda value: torch.where(counted, value, 0.5), None)
+        x = torch.where(counted, answer.x, 0.5)
+        value, usage = reduction.sums(
+            [torch.where(counted, part, 0.0) for part in (self._cost(safe.objective, x), safe.use(x))]
+        )
+        # Zero, but it gives the budget its gradient of -multiplier at a vertex too, where x has none.
+        excess = usage - finite_or(problem.budget(), 0.0)
+        value = value + finite_or(answer.multiplier.detach(), 0.0) * torch.where(solved, excess - excess.detach(), 0.0)
+        return self._posed.restore_per_problem(
+            torch.where(answer.status >= int(Status.NAN_INPUT), value + torch.nan, value)
+        )
+
+    def kkt_residual(self) -> Tensor:
+        """Return the largest relative violation of the KKT conditions, one per problem; NaN where there is no ``x``."""
+        with torch.no_grad():
+            return self._posed.restore_per_problem(self._residual())
+
+    def __repr__(self) -> str:
+        return f"Solution(x={self.x!r}, multiplier={self.multiplier!r}, status={self.status!r})"
+
+    def _cost(self, objective: Term, x: Tensor) -> Tensor:
+        """Return each entry's part of the objective."""
+        return objective.value(x)
+
+    def _residual(self) -> Tensor:
+        return certificate.kkt_residual(self._posed.problem(), self._answer)
