@@ -1,0 +1,54 @@
+"""Exact, differentiable resource allocation: minimise a separable convex cost under one budget and box bounds."""
+
+from torch_conrap import forks, methods, nn, terms  # noqa: F401  (forks notes the importing process)
+from torch_conrap.activations import capped_softmax, entmax, normmax, soft_topk, sparsemax
+from torch_conrap.errors import (
+    ConrapError,
+    ConvergenceError,
+    InfeasibleError,
+    InvalidProblemError,
+    Status,
+    UnboundedError,
+)
+from torch_conrap.losses import entmax_loss, normmax_loss, sparsemax_loss
+from torch_conrap.projections import (
+    project_capped_simplex,
+    project_knapsack,
+    project_l1_ball,
+    project_lp_ball,
+    project_simplex,
+)
+from torch_conrap.solution import Solution
+from torch_conrap.solver import solve
+from torch_conrap.weights import constrain, project_after_step
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConrapError",
+    "ConvergenceError",
+    "InfeasibleError",
+    "InvalidProblemError",
+    "Solution",
+    "Status",
+    "UnboundedError",
+    "capped_softmax",
+    "constrain",
+    "entmax",
+    "entmax_loss",
+    "methods",
+    "nn",
+    "normmax",
+    "normmax_loss",
+    "project_after_step",
+    "project_capped_simplex",
+    "project_knapsack",
+    "project_l1_ball",
+    "project_lp_ball",
+    "project_simplex",
+    "soft_topk",
+    "solve",
+    "sparsemax",
+    "sparsemax_loss",
+    "terms",
+]

@@ -1,0 +1,68 @@
+"""The activations as modules."""
+
+from typing import Any, Unpack
+
+from torch import Tensor
+
+from torch_conrap import activations
+from torch_conrap.nn.layer import Layer, LearnsAlpha
+from torch_conrap.options import ActivationOptions, Dim, Value
+
+
+class Sparsemax(Layer):
+    """The module of ``sparsemax``."""
+
+    def __init__(self, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> None:
+        super().__init__(options, dim=dim)
+
+    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+        return activations.sparsemax(input, **self.arguments(overrides))
+
+
+class Entmax(LearnsAlpha):
+    """The module of ``entmax``."""
+
+    def __init__(self, alpha: Value = 1.5, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> None:
+        super().__init__(options, alpha=alpha, dim=dim)
+
+    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+        return activations.entmax(input, **self.arguments(overrides))
+
+
+class Normmax(LearnsAlpha):
+    """The module of ``normmax``."""
+
+    def __init__(self, alpha: Value = 2.0, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> None:
+        super().__init__(options, alpha=alpha, dim=dim)
+
+    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+        return activations.normmax(input, **self.arguments(overrides))
+
+
+class CappedSoftmax(Layer):
+    """The module of ``capped_softmax``."""
+
+    def __init__(self, cap: Value, dim: Dim = -1, *, floor: Value = 0.0, **options: Unpack[ActivationOptions]) -> None:
+        super().__init__(options, cap=cap, dim=dim, floor=floor)
+
+    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+        return activations.capped_softmax(input, **self.arguments(overrides))
+
+
+class SoftTopK(Layer):
+    """The module of ``soft_topk``."""
+
+    def __init__(
+        self,
+        k: Value,
+        dim: Dim = -1,
+        *,
+        temperature: Value = 1.0,
+        sparse: bool = False,
+        hard: bool = False,
+        **options: Unpack[ActivationOptions],
+    ) -> None:
+        super().__init__(options, k=k, dim=dim, temperature=temperature, sparse=sparse, hard=hard)
+
+    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+        return activations.soft_topk(input, **self.arguments(overrides))

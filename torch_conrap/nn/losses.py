@@ -1,0 +1,40 @@
+"""The losses as modules."""
+
+from typing import Any
+
+from torch import Tensor
+
+from torch_conrap import losses
+from torch_conrap.losses import LossReduction
+from torch_conrap.nn.layer import Layer, LearnsAlpha
+from torch_conrap.options import Value
+
+
+class SparsemaxLoss(Layer):
+    """The module of ``sparsemax_loss``."""
+
+    def __init__(self, *, ignore_index: int = -100, reduction: LossReduction = "mean") -> None:
+        super().__init__({}, ignore_index=ignore_index, reduction=reduction)
+
+    def forward(self, input: Tensor, target: Tensor, **overrides: Any) -> Tensor:
+        return losses.sparsemax_loss(input, target, **self.arguments(overrides))
+
+
+class EntmaxLoss(LearnsAlpha):
+    """The module of ``entmax_loss``."""
+
+    def __init__(self, alpha: Value = 1.5, *, ignore_index: int = -100, reduction: LossReduction = "mean") -> None:
+        super().__init__({}, alpha=alpha, ignore_index=ignore_index, reduction=reduction)
+
+    def forward(self, input: Tensor, target: Tensor, **overrides: Any) -> Tensor:
+        return losses.entmax_loss(input, target, **self.arguments(overrides))
+
+
+class NormmaxLoss(LearnsAlpha):
+    """The module of ``normmax_loss``."""
+
+    def __init__(self, alpha: Value = 2.0, *, ignore_index: int = -100, reduction: LossReduction = "mean") -> None:
+        super().__init__({}, alpha=alpha, ignore_index=ignore_index, reduction=reduction)
+
+    def forward(self, input: Tensor, target: Tensor, **overrides: Any) -> Tensor:
+        return losses.normmax_loss(input, target, **self.arguments(overrides))

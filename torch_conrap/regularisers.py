@@ -1,0 +1,74 @@
+"""The regularisers behind the losses, each shifted to be 0 on one-hot vectors. Classes lie along the last axis."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.activations import pose_entmax, pose_normmax, solve_normmax
+from torch_conrap.conversion import is_number
+from torch_conrap.posing import Posed
+from torch_conrap.terms.entropy import x_log_x
+from torch_conrap.terms.scored import deformed_log, deformed_log_partial
+
+
+class Regulariser(NamedTuple):
+    """A regulariser and the mapping that it gives. The last three take a distribution and alpha, and give one value per row."""
+
+    pose: Callable[..., Posed]
+    solve: Callable[[Posed], Tensor]
+    headroom: Callable[[Tensor, Any], Tensor]  # the conjugate minus the highest score
+    value: Callable[[Tensor, Tensor], Tensor]
+    partial: Callable[[Tensor, Tensor], Tensor]  # in alpha
+
+
+def row_sum(value: Tensor) -> Tensor:
+    return value.sum(-1, keepdim=True)
+
+
+def _positive(p: Tensor) -> Tensor:
+    """Replace zeros by ones, at which every logarithm here vanishes."""
+    return torch.where(p == 0, 1.0, p)
+
+
+def _power_sum(p: Tensor, alpha: Any) -> Tensor:
+    if is_number(alpha) and alpha in (1.5, 2):  # a general power is many times slower
+        return torch.linalg.vector_norm(p, dim=-1, keepdim=True) ** 2 if alpha == 2 else row_sum(p.sqrt().mul_(p))
+    return row_sum(_positive(p).log_().mul_(alpha - 1).exp_().mul_(p) if is_number(alpha) else p**alpha)
+
+
+def _norm(p: Tensor, alpha: Any) -> Tensor:
+    largest = _positive(p.amax(-1, keepdim=True).detach())
+    return largest * _positive(row_sum(torch.where(p == 0, 0.0, _positive(p / largest) ** alpha))) ** (1 / alpha)
+
+
+def _entmax_headroom(p: Tensor, alpha: Any) -> Tensor:
+    largest = p.amax(-1, keepdim=True)
+    return (_power_sum(p, alpha) - 1) / alpha - deformed_log(largest, torch.zeros_like(largest) + (alpha - 1))
+
+
+def _entmax_partial(p: Tensor, alpha: Tensor) -> Tensor:
+    log, log_partial = deformed_log(_positive(p), alpha - 1), deformed_log_partial(_positive(p), alpha - 1)
+    return row_sum(p * (log_partial - log / alpha)) / alpha
+
+
+def _normmax_partial(p: Tensor, alpha: Tensor) -> Tensor:
+    norm = _norm(p, alpha)
+    return norm * row_sum(x_log_x(_positive(p / norm) ** alpha)) / alpha**2
+
+
+TSALLIS = Regulariser(
+    pose=pose_entmax,
+    solve=lambda posed: posed.solve().x,
+    headroom=_entmax_headroom,
+    value=lambda y, alpha: row_sum(y * deformed_log(_positive(y), alpha - 1)) / alpha,
+    partial=_entmax_partial,
+)
+NORM = Regulariser(
+    pose=pose_normmax,
+    solve=solve_normmax,
+    headroom=lambda p, alpha: 1 - (p.amax(-1, keepdim=True) / _norm(p, alpha)) ** (alpha - 1),
+    value=lambda y, alpha: _norm(y, alpha) - row_sum(y),
+    partial=_normmax_partial,
+)

@@ -1,0 +1,53 @@
+"""What top-k needs besides the soft problem: a budget that padding can shrink, and the hard mask."""
+
+import torch
+from torch import Tensor
+
+from torch_conrap import autograd
+from torch_conrap.posing import Posed
+from torch_conrap.problem import MASK, SEGMENTS, Operand, Statement, operand_names
+from torch_conrap.terms import Linear
+
+
+def at_most_all(posed: Posed) -> Posed:
+    """Lower each budget to the number of entries, in the problems that masking or segments have made short."""
+    problem = posed.problem()
+    present, reduction = problem.entries().present, problem.reduction()
+    assert present is not None  # scores can always be padding
+    one, k = problem.tensor(1.0), problem.budget()
+    count, length = reduction.sums([present.to(one.dtype), one])
+    is_short = (count < length) | (posed.statement.num_segments is not None)
+    return posed.restated(budget=torch.where(is_short & (k > count), count, k))
+
+
+def hard_top_k(posed: Posed) -> Tensor:
+    """Return the 0/1 mask of the highest scores, with the problem's axis last.
+
+    It is a linear knapsack, which unlike a sort also works on segments and shards.
+    Tied scores share what is left of the budget, so a second knapsack hands that to the first of them.
+    """
+    problem = posed.problem()
+    scores, k = problem.named("objective.scores").detach(), torch.round(problem.budget().detach())
+    names = operand_names(Linear.names, Linear.names)
+    soft = posed.statement
+    statement = Statement(
+        Linear,
+        Linear,
+        names,
+        names,
+        "==",
+        None,
+        soft.backend,
+        "nan",
+        soft.dtype,
+        soft.resolution,
+        soft.num_segments,
+        soft.group,
+    )
+
+    def cheapest(cost: Tensor, lower: Operand, upper: Operand, mask: Operand) -> Tensor:
+        return autograd.solve(statement, [cost, 1.0, lower, upper, mask, k, None, posed.operands[SEGMENTS]]).x
+
+    shares = cheapest(-scores, 0.0, 1.0, posed.operands[MASK])
+    positions = problem.reduction().positions(scores)
+    return torch.round(cheapest(positions, shares.floor(), shares.ceil(), problem.entries().present))

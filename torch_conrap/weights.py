@@ -1,0 +1,91 @@
+"""Two ways to keep a module's weights in a set."""
+
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor, nn
+from torch.nn.utils import parametrize
+from torch.utils.hooks import RemovableHandle
+
+from torch_conrap.nn import projections
+
+Projection = Callable[[Tensor], Tensor]
+SomeModule = TypeVar("SomeModule", bound=nn.Module)
+
+
+def constrain(module: SomeModule, name: str, projection: Projection) -> SomeModule:
+    """Make ``module.<name>`` the projection of a free parameter, which starts as the projection of its present value.
+
+    An entry that the projection holds at a bound gets no gradient; ``project_after_step`` has no such dead entries.
+
+    >>> layer = tc.constrain(torch.nn.Linear(3, 2), "weight", tc.nn.SimplexProjection())
+    >>> layer.weight.detach().sum(-1)
+    tensor([1., 1.])
+    """
+    _check_projection(projection)
+    if not isinstance(module, nn.Module):
+        raise TypeError(f"module must be a torch.nn.Module, got {module!r:.80}")
+    if not isinstance(getattr(module, name, None), Tensor):
+        raise ValueError(f"name must be that of a parameter or buffer of {type(module).__name__}, got {name!r}")
+    parametrize.register_parametrization(module, name, _Constraint(projection))
+    return module
+
+
+def project_after_step(
+    optimizer: torch.optim.Optimizer, parameters: Tensor | Iterable[Tensor], projection: Projection
+) -> RemovableHandle:
+    """Project ``parameters`` in place, now and after every step of ``optimizer``, until the handle is removed.
+
+    >>> layer = torch.nn.Linear(3, 2)
+    >>> optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
+    >>> handle = tc.project_after_step(optimizer, [layer.weight], tc.nn.SimplexProjection())
+    >>> handle.remove()
+    """
+    _check_projection(projection)
+    if not isinstance(optimizer, torch.optim.Optimizer):
+        raise TypeError(f"optimizer must be a torch.optim.Optimizer, got {optimizer!r:.80}")
+    tensors = [parameters] if isinstance(parameters, Tensor) else list(parameters)
+    if not tensors:
+        raise ValueError("parameters must hold at least one tensor, got none")
+    for tensor in tensors:
+        if not isinstance(tensor, Tensor) or not tensor.is_leaf:
+            raise TypeError(f"parameters must be leaf tensors such as module.weight, got {tensor!r:.80}")
+
+    @torch.no_grad()
+    def project(*_: Any) -> None:
+        for tensor in tensors:
+            tensor.copy_(_project(projection, tensor))
+
+    project()
+    return optimizer.register_step_post_hook(project)
+
+
+class _Constraint(nn.Module):
+    def __init__(self, projection: Projection) -> None:
+        super().__init__()
+        self.projection = projection
+
+    def forward(self, free: Tensor) -> Tensor:
+        return _project(self.projection, free)
+
+    def right_inverse(self, value: Tensor) -> Tensor:
+        return _project(self.projection, value)
+
+
+def _project(projection: Projection, weight: Tensor) -> Tensor:
+    # Weights stay near their set, where the multiplier is near 0. Starting there also leaves a feasible weight as it is.
+    is_ours = type(projection).__module__ == projections.__name__
+    projected = projection(weight, warm_start=0.0) if is_ours else projection(weight)  # type: ignore[call-arg]
+    if projected.shape != weight.shape:
+        raise ValueError(
+            f"projection must keep the shape {tuple(weight.shape)} of the weights, got {tuple(projected.shape)}"
+        )
+    return projected.to(weight.dtype)
+
+
+def _check_projection(projection: Any) -> None:
+    if not callable(projection) or isinstance(projection, type):
+        raise TypeError(
+            f"projection must be a function or a module such as tc.nn.SimplexProjection(), got {projection!r:.80}"
+        )
