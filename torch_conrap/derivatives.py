@@ -29,7 +29,7 @@ class System:
         """Return ``v`` and ``nu``."""
         spread = self.reduction.spread
         solved = kkt.balance(self.reduction.total(self.kkt.moments(load, None)), self.zero, demand, self.binding)
-        for _ in range(kkt.refinements(self.entries)):
+        for _ in range(0 if self.entries.is_mild else kkt.REFINEMENTS):
             # The step makes up for any shift, so the shift needs no derivative.
             shift = (solved.shift + solved.step).detach()
             moments = self.reduction.total(self.kkt.moments(load, spread(shift)))

@@ -62,9 +62,10 @@ class Entries:
         plain_distance = type(self.objective) is SquaredDistance and self.constants.get("objective.scale") == 1
         return plain_distance and self.has_linear_usage
 
-    def values(self) -> list[Tensor]:
-        """Return the parameters of the objective, those of the usage, and the two bounds."""
-        return [*self.objective.parameters().values(), *self.usage.parameters().values(), self.lower, self.upper]
+    @property
+    def is_mild(self) -> bool:
+        """Whether ``g' = 1`` and ``h >= 1``, so that no entry is flat and no gradient is badly conditioned."""
+        return self.has_unit_weights and (self.has_unit_curvature or self.objective.is_mild)
 
     def transformed(self, change: Callable[[Tensor], Tensor], mask: Tensor | None) -> "Entries":
         """Return entries whose values have each been through ``change``."""

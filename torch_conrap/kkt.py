@@ -48,11 +48,6 @@ def balance(moments: Moments, shift: Tensor, demand: Tensor, binding: Tensor) ->
     return Balance(shift, step, torch.where(by_flat, unmet, 0.0) / flat_slope)
 
 
-def refinements(entries: Entries) -> int:
-    """Return how often to shift ``nu`` by its own estimate and solve again."""
-    return 0 if entries.has_unit_curvature and entries.has_unit_weights else REFINEMENTS
-
-
 class Linearisation:
     """The KKT conditions around a solution. A failed problem has NaN for ``x``, so none of its entries is in any set."""
 
@@ -69,9 +64,10 @@ class Linearisation:
         self.compliance: Tensor | None = None  # None stands for 1, as it does for the rate
         if not entries.has_unit_curvature:
             compliance = entries.compliance(x, multiplier)
-            self.free = self.free & (compliance > 0)
-            self.flat = self.free & (compliance > 1 / tiny(x))
-            self.curved = self.free & ~self.flat
+            if not entries.is_mild:
+                self.free = self.free & (compliance > 0)
+                self.flat = self.free & (compliance > 1 / tiny(x))
+                self.curved = self.free & ~self.flat
             if self._builds_graph:
                 safe, at = self._restricted(self.curved)
                 compliance = safe.compliance(at, torch.where(self.curved, multiplier, 0.5))
@@ -97,7 +93,7 @@ class Linearisation:
 
     def velocity(self, load: Tensor, solved: Balance) -> Tensor:
         """Return ``v``, which is 0 off the free set."""
-        load = load - self.rated(solved.shift) if refinements(self.entries) else load
+        load = load if self.entries.is_mild else load - self.rated(solved.shift)
         curved = self._complied(torch.where(self.curved, load - self.rated(solved.step), 0.0))
         return curved if self.flat is None else torch.where(self.flat, self.rated(solved.flat_share), curved)
 

@@ -14,13 +14,16 @@ from torch_conrap.kernels import jobs
 from torch_conrap.kernels.compiling import subroutine
 from torch_conrap.kernels.intrinsics import doubles, fetch_add, integers, reserver, singles, traced
 from torch_conrap.kernels.loops import FIRST_MAXIMUM, SLOTS
-from torch_conrap.kernels.programs import BLEND, FILL, GRADIENTS, JUMP, MOMENTS, SURVEY, SWEEP, WRITE
-from torch_conrap.kernels.stretches import SAMPLE, job_at, run_pass
+from torch_conrap.kernels.programs import BLEND, FILL, GRADIENTS, JUMP, MOMENTS, SCAN, SIFT, SURVEY, SWEEP, WRITE
+from torch_conrap.kernels.stretches import SAMPLE, Place, job_at, run_pass
 
 WORKER_SIGNATURE = types.void(types.int64)
 
 # From this length on, solving a sample first saves more passes than it costs.
 _SAMPLED_LENGTH, _SAMPLE_STEPS = 16 * SAMPLE, 12
+# Below this length a sweep costs no more than screening.
+_SCREENED_LENGTH = 32
+_NO_NUMBERS = (0.0, 0.0, 0.0, 0.0)
 _OPTIMAL, _EMPTY, _NAN_INPUT, _INFEASIBLE = (float(status) for status in list(Status)[:4])
 _NAN, _INF = float("nan"), float("inf")
 _SMALLEST_SINGLE = 2.0**-126
@@ -32,20 +35,27 @@ _reserve_totals = reserver(SLOTS)
 
 
 @subroutine
-def _place(address: int, problem: int) -> tuple[int, int, int, int]:
-    """Return the job, and the row and range of a problem's entries."""
-    job = job_at(address)
+def _store(single: int, address: int, index: int, value: float) -> None:
+    if single:
+        singles(address)[index] = value
+    else:
+        doubles(address)[index] = value
+
+
+@subroutine
+def _place(address: int, problem: int) -> Place:
+    job, frame = job_at(address), address + jobs.SIZE
     if job.offsets == 0:
-        return address, problem, 0, job.length
+        return address, frame, problem, 0, job.length
     row = problem // job.segments
     segment, offsets = problem - row * job.segments, integers(job.offsets)
-    return address, row, offsets[segment], offsets[segment + 1]
+    return address, frame, row, offsets[segment], offsets[segment + 1]
 
 
 @subroutine
 def _solve(address: int, problem: int) -> float:
     job, place, out = job_at(address), _place(address, problem), _reserve_totals()
-    totals, length = doubles(out), place[3] - place[2]
+    totals, (_, frame, row, start, stop) = doubles(out), place
     rules = search.Rules(
         job.lowest,
         job.highest,
@@ -58,22 +68,48 @@ def _solve(address: int, problem: int) -> float:
     )
     budget = doubles(job.given)[problem] if job.given else job.number
 
-    run_pass(place, SURVEY, (budget, 0.0, 0.0, 0.0), out, False)
-    guess = totals[FIRST_MAXIMUM + 1]
-    survey = passes.Survey(totals[0], totals[1], totals[2], totals[3], totals[4], totals[FIRST_MAXIMUM], guess)
+    # Screening uses the row of x as scratch space. Its survey is that of the highest score, once for each entry.
+    screens = job.sifted != 0 and stop - start >= _SCREENED_LENGTH
+    surveyed, copies = place, 1.0
+    if screens:
+        run_pass(place, SCAN, _NO_NUMBERS, out, False)
+        surveyed, copies = (address, frame + job.sifted, row, start, start + 1), totals[0]
+        _store(
+            job.single,
+            integers(frame + job.sifted)[0],
+            row * job.length + start,
+            _NAN if totals[1] else totals[FIRST_MAXIMUM],
+        )
+    run_pass(surveyed, SURVEY, (budget, 0.0, 0.0, 0.0), out, False)
+    guess, most = totals[FIRST_MAXIMUM + 1], totals[2]
+    survey = passes.Survey(
+        copies * totals[0],
+        copies * totals[1],
+        copies * most,
+        copies * totals[3],
+        copies * totals[4],
+        totals[FIRST_MAXIMUM],
+        guess,
+    )
     goal = _set_goal(survey, budget, rules)
 
     warm = job.guess != 0 and abs(doubles(job.guess)[problem]) < _INF
-    sampling = length >= _SAMPLED_LENGTH and not warm
+    sampling = stop - start >= _SAMPLED_LENGTH and not (warm or screens)
     state = _begin(goal, doubles(job.guess)[problem] if warm else guess, rules)
+    # If the best entry alone can take the budget, the guess is a lower bound on the multiplier.
+    swept, low, sifted_at = place, state.point if most >= budget and not warm else -_INF, -_INF
     while not state.done:
-        run_pass(place, SWEEP, (state.point, 0.0, 0.0, 0.0), out, sampling)
-        scale = length / SAMPLE if sampling else 1.0
+        if screens and low > sifted_at and swept[4] - start >= _SCREENED_LENGTH:
+            run_pass(swept, SIFT, (low, 0.0, 0.0, 0.0), out, False)
+            swept, sifted_at = (address, frame + job.sifted, row, start, start + numba.int64(totals[0])), low
+        run_pass(swept, SWEEP, (state.point, 0.0, 0.0, 0.0), out, sampling)
+        scale = (stop - start) / SAMPLE if sampling else 1.0
         state = _advance(state, passes.Sweep(scale * totals[0], scale * totals[1], scale * totals[2]), goal, rules)
+        low = state.bracket.low
         if sampling and (state.done or state.bracket.steps >= _SAMPLE_STEPS):
             # With no upper bounds the survey's guess is a lower bound, and a sample misses a sparse answer.
             sampling = False
-            state = _begin(goal, max(state.point, guess) if survey.most == _INF else state.point, rules)
+            state = _begin(goal, max(state.point, guess) if most == _INF else state.point, rules)
 
     status, multiplier = goal.status, 0.0
     if status == _OPTIMAL:
@@ -89,12 +125,9 @@ def _solve(address: int, problem: int) -> float:
         multiplier = 0.0 if status == _EMPTY else _NAN
         run_pass(place, FILL, (multiplier, 0.0, 0.0, 0.0), out, False)
 
-    if not job.single:
-        doubles(job.multiplier)[problem] = multiplier
-    elif 0 < abs(multiplier) < _SMALLEST_SINGLE:  # zero would read as a slack budget
-        singles(job.multiplier)[problem] = _SMALLEST_SINGLE if multiplier > 0 else -_SMALLEST_SINGLE
-    else:
-        singles(job.multiplier)[problem] = multiplier
+    if job.single and 0 < abs(multiplier) < _SMALLEST_SINGLE:  # zero would read as a slack budget
+        multiplier = _SMALLEST_SINGLE if multiplier > 0 else -_SMALLEST_SINGLE
+    _store(job.single, job.multiplier, problem, multiplier)
     integers(job.status)[problem] = numba.int64(status)
     integers(job.report)[problem] = numba.int64(state.bracket.steps)
     return status

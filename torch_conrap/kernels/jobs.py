@@ -1,45 +1,39 @@
-"""The record in which Python describes a call to the compiled driver."""
+"""The record in which Python describes a call to the compiled driver. The frame follows it in memory."""
 
 import struct
-from typing import NamedTuple
 
 import numpy as np
 
+# An "address" points at contiguous values, one per problem, unless it says otherwise.
+_SCHEDULE = (
+    "claimed",  # how many problems the threads have taken so far
+    "failures",
+    "problems",
+    "batch",  # how many problems a thread takes at a time
+    "threads",  # how many share one long problem
+    "fork",  # address of the function that starts them
+    "helper",  # address of the function that they run
+)
+_LAYOUT = (
+    "program",  # address of its code
+    "length",  # of a row
+    "segments",  # problems per row
+    "offsets",  # address of where in a row each segment starts and the last one ends, or 0
+    "sifted",  # how far behind the frame lies a copy of it that reads the scores from x, or 0
+    "single",  # whether x and the multiplier are float32
+)
+_TASK = (
+    "multiplier",  # address
+    "status",  # address
+    "given",  # address of float64 budgets (backward: cotangents of the multiplier), or 0 for `number`
+    "guess",  # address of float64 warm starts, or 0
+    "report",  # address for the iterations (backward: for nu as float64), or 0
+    "linear_usage",
+    "piecewise_linear",
+)
+_NUMBERS = ("number", "lowest", "highest", "tolerance", "rounding", "slack", "promise")  # then the Rules
 
-class Job(NamedTuple):
-    """Fields that say "address" point at contiguous values, one per problem. The frame follows the record in memory."""
-
-    claimed: int  # how many problems the threads have taken so far
-    failures: int
-    program: int  # address
-    problems: int
-    batch: int  # how many problems a thread takes at a time
-    length: int  # of a row
-    segments: int  # problems per row
-    offsets: int  # address of each segment's start within a row and of the last one's end, or 0
-    single: int  # whether x and the multiplier are float32
-    threads: int  # how many share one long problem
-    fork: int  # address of the function that starts them
-    helper: int  # address of the function that they run
-    multiplier: int  # address
-    status: int  # address
-    # Forward, these are the budget, the warm start and the iterations. Backward: the demand, none, and nu.
-    given: int  # address of float64, or 0 for `number`
-    guess: int  # address of float64, or 0
-    report: int  # address, or 0
-    number: float
-    # The Rules of the search. Backward, only the range of the multiplier counts.
-    lowest: float
-    highest: float
-    tolerance: float
-    rounding: float
-    slack: float
-    promise: float
-    linear_usage: int
-    piecewise_linear: int
-
-
-FORMAT = "".join("d" if kind is float else "q" for kind in Job.__annotations__.values())
-RECORD = np.dtype(list(zip(Job._fields, FORMAT, strict=True)), align=True)
+FORMAT = "q" * len(_SCHEDULE + _LAYOUT + _TASK) + "d" * len(_NUMBERS)
+RECORD = np.dtype(list(zip(_SCHEDULE + _LAYOUT + _TASK + _NUMBERS, FORMAT, strict=True)), align=True)
 SIZE = struct.calcsize(FORMAT)
 CLAIMED, FAILURES = 0, 8  # byte offsets of the two counters

@@ -4,10 +4,12 @@ This is how the kernels share every formula with the tensor backend, and why the
 LLVM's own vectoriser thinks of them.
 """
 
+import operator
 from collections.abc import Callable, Sequence
 from math import inf
 from typing import Any
 
+import numpy as np
 import torch
 from llvmlite import ir
 from numba.core import cgutils
@@ -15,39 +17,55 @@ from numba.core import cgutils
 from torch_conrap.elementwise import map_leaves
 from torch_conrap.kernels import elementary
 
-DOUBLE, INTEGER, BIT = ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+SINGLE, DOUBLE, INTEGER, BIT = ir.FloatType(), ir.DoubleType(), ir.IntType(64), ir.IntType(1)
 # The sign of zero is the one liberty taken: it lets a constant 0 fold away. NaN and infinity stay exact.
 _FLAGS = ("nsz",)
 
 
-def _arithmetic(instruction: str, *, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
+def _arithmetic(instruction: str, fold: Any, *, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
     def apply(self: "Lanes", other: Any) -> "Lanes":
-        a, b = self.value, self.lift(other).value
-        return self.wrap(getattr(self.builder, instruction)(*((b, a) if reflected else (a, b)), flags=_FLAGS))
+        a, b = (self.lift(other), self) if reflected else (self, self.lift(other))
+        if a.known is not None and b.known is not None:
+            with np.errstate(all="ignore"):
+                return self.lift(float(fold(np.float64(a.known), b.known)))
+        return self.wrap(getattr(self.builder, instruction)(a.value, b.value, flags=_FLAGS))
 
     return apply
 
 
-def _comparison(operator: str) -> Callable[["Lanes", Any], Any]:
+# LLVM rewrites tests against infinity into slow bit tests. The same tests against the largest float stay fast.
+_AGAINST_LARGEST = {("<", inf): "<=", ("==", inf): ">", (">", -inf): ">=", ("==", -inf): "<"}
+
+
+def _comparison(symbol: str, fold: Any) -> Callable[["Lanes", Any], Any]:
     def apply(self: "Lanes", other: Any) -> "Lanes":
-        compare = self.builder.fcmp_unordered if operator == "!=" else self.builder.fcmp_ordered
-        return self.wrap(compare(operator, self.value, self.lift(other).value))
+        other, test = self.lift(other), symbol
+        if self.known is not None and other.known is not None:
+            return self.lift(fold(self.known, other.known))
+        if (symbol, other.known) in _AGAINST_LARGEST:
+            largest = torch.finfo(self.dtype).max
+            test, other = _AGAINST_LARGEST[symbol, other.known], self.lift(largest if other.known > 0 else -largest)
+        compare = self.builder.fcmp_unordered if test == "!=" else self.builder.fcmp_ordered
+        return self.wrap(compare(test, self.value, other.value))
 
     return apply
 
 
 class Lanes:
-    """An LLVM value: a float64 or a boolean, or a vector of either."""
+    """An LLVM value: a float or a boolean, or a vector of either.
 
-    dtype = torch.float64
+    ``real`` is the floating type of the formula that it belongs to. A constant is also ``known``,
+    so that the side of a selection that it rules out is dropped at once.
+    """
 
-    def __init__(self, builder: ir.IRBuilder, value: ir.Value) -> None:
-        self.builder, self.value = builder, value
+    def __init__(self, builder: ir.IRBuilder, value: ir.Value, real: ir.Type = DOUBLE, known: Any = None) -> None:
+        self.builder, self.value, self.real, self.known = builder, value, real, known
         self.width = value.type.count if isinstance(value.type, ir.VectorType) else 1
+        self.dtype = torch.float64 if real == DOUBLE else torch.float32
 
     def wrap(self, value: ir.Value) -> "Lanes":
-        """Return another value of the same function."""
-        return Lanes(self.builder, value)
+        """Return another value of the same formula."""
+        return Lanes(self.builder, value, self.real)
 
     def shaped(self, element: ir.Type) -> ir.Type:
         """Return the type with as many lanes of ``element``."""
@@ -61,37 +79,51 @@ class Lanes:
         """Return a Python number as lanes."""
         if isinstance(other, Lanes):
             return other
-        return self.wrap(self.constant(BIT, other) if isinstance(other, bool) else self.constant(DOUBLE, float(other)))
+        element, known = (BIT, other) if isinstance(other, bool) else (self.real, float(other))
+        return Lanes(self.builder, self.constant(element, known), self.real, known)
 
     def call(self, intrinsic: str, *others: Any) -> "Lanes":
         """Apply one of LLVM's floating-point intrinsics."""
         arguments = [self.value, *(self.lift(other).value for other in others)]
-        name = f"llvm.{intrinsic}.{'f64' if self.width == 1 else f'v{self.width}f64'}"
+        name = f"llvm.{intrinsic}.{'' if self.width == 1 else f'v{self.width}'}{self.real.intrinsic_name}"
         signature = ir.FunctionType(self.value.type, [self.value.type] * len(arguments))
-        return self.wrap(
-            self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, name), arguments)
-        )
+        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
+        return self.wrap(self.builder.call(function, arguments))
 
-    __add__ = __radd__ = _arithmetic("fadd")
-    __mul__ = __rmul__ = _arithmetic("fmul")
-    __sub__, __rsub__ = _arithmetic("fsub"), _arithmetic("fsub", reflected=True)
-    __truediv__, __rtruediv__ = _arithmetic("fdiv"), _arithmetic("fdiv", reflected=True)
-    __lt__, __le__, __gt__, __ge__ = _comparison("<"), _comparison("<="), _comparison(">"), _comparison(">=")
-    __eq__, __ne__ = _comparison("=="), _comparison("!=")
+    __add__ = __radd__ = _arithmetic("fadd", operator.add)
+    __mul__ = __rmul__ = _arithmetic("fmul", operator.mul)
+    __sub__ = _arithmetic("fsub", operator.sub)
+    __rsub__ = _arithmetic("fsub", operator.sub, reflected=True)
+    __truediv__ = _arithmetic("fdiv", operator.truediv)
+    __rtruediv__ = _arithmetic("fdiv", operator.truediv, reflected=True)
+    __lt__, __le__ = _comparison("<", operator.lt), _comparison("<=", operator.le)
+    __gt__, __ge__ = _comparison(">", operator.gt), _comparison(">=", operator.ge)
+    __eq__, __ne__ = _comparison("==", operator.eq), _comparison("!=", operator.ne)
 
     def __neg__(self) -> "Lanes":
-        return self.wrap(self.builder.fneg(self.value, flags=_FLAGS))
+        return self.wrap(self.builder.fneg(self.value, flags=_FLAGS)) if self.known is None else 0 - self
+
+    def __abs__(self) -> "Lanes":
+        return self.call("fabs") if self.known is None else self.lift(abs(self.known))
 
     def __pow__(self, exponent: Any) -> "Lanes":
         return elementary.power(self, self.lift(exponent))
 
     def __and__(self, other: Any) -> "Lanes":
-        return self.wrap(self.builder.and_(self.value, self.lift(other).value))
+        other = self.lift(other)
+        if self.known is None and other.known is None:
+            return self.wrap(self.builder.and_(self.value, other.value))
+        return self if self.known is False or other.known is True else other
 
     def __or__(self, other: Any) -> "Lanes":
-        return self.wrap(self.builder.or_(self.value, self.lift(other).value))
+        other = self.lift(other)
+        if self.known is None and other.known is None:
+            return self.wrap(self.builder.or_(self.value, other.value))
+        return self if self.known is True or other.known is False else other
 
     def __invert__(self) -> "Lanes":
+        if self.known is not None:
+            return self.lift(not self.known)
         return self.wrap(self.builder.xor(self.value, self.constant(BIT, True)))
 
     def __bool__(self) -> bool:
@@ -101,12 +133,13 @@ class Lanes:
     def __torch_function__(cls, function: Any, _: Any, args: Sequence[Any] = (), kwargs: Any = None) -> "Lanes":
         return _FUNCTIONS[function](*args, **(kwargs or {}))
 
+    def bits(self) -> ir.Value:
+        """Return boolean lanes as the bits of an integer."""
+        return self.value if self.width == 1 else self.builder.bitcast(self.value, ir.IntType(self.width))
+
     def any(self) -> ir.Value:
         """Return the bit that says whether any lane is true."""
-        if self.width == 1:
-            return self.value
-        packed = ir.IntType(self.width)
-        return self.builder.icmp_unsigned("!=", self.builder.bitcast(self.value, packed), packed(0))
+        return self.builder.icmp_unsigned("!=", self.bits(), ir.IntType(self.width)(0))
 
     def choose(self, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
         """Select by these lanes, and run ``if_true`` only when some lane needs it. See ``elementwise.choose``."""
@@ -145,7 +178,10 @@ class Lanes:
 
 
 def _where(condition: Lanes, a: Any, b: Any) -> Lanes:
-    return condition.wrap(condition.builder.select(condition.value, condition.lift(a).value, condition.lift(b).value))
+    a, b = condition.lift(a), condition.lift(b)
+    if condition.known is not None or (a.known is not None and a.known == b.known):
+        return a if condition.known else b
+    return condition.wrap(condition.builder.select(condition.value, a.value, b.value))
 
 
 def _clamp(x: Lanes, min: Any = None, max: Any = None) -> Lanes:
@@ -159,11 +195,11 @@ _FUNCTIONS: dict[Any, Callable[..., Lanes]] = {
     torch.clamp: _clamp,
     torch.maximum: lambda a, b: _clamp(a, min=b),
     torch.minimum: lambda a, b: _clamp(a, max=b),
-    torch.abs: lambda x: x.call("fabs"),
+    torch.abs: abs,
     torch.sqrt: lambda x: x.call("sqrt"),
     torch.sign: lambda x: _where(x > 0, 1.0, _where(x < 0, -1.0, 0.0)),
     torch.isnan: lambda x: x != x,
-    torch.isfinite: lambda x: x.call("fabs") < inf,
+    torch.isfinite: lambda x: abs(x) < inf,
     torch.zeros_like: lambda x: x.lift(0.0),
     torch.ones_like: lambda x: x.lift(1.0),
     torch.exp: elementary.exp,

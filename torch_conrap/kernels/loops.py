@@ -8,9 +8,8 @@ import torch
 from llvmlite import ir
 from numba.core import cgutils
 
-from torch_conrap.kernels.lanes import BIT, DOUBLE, INTEGER, Lanes
+from torch_conrap.kernels.lanes import DOUBLE, INTEGER, Lanes
 
-WIDTH = 4
 # A pass writes its sums from slot 0 of its output, and its maxima from slot FIRST_MAXIMUM.
 FIRST_MAXIMUM, SLOTS = 6, 8
 
@@ -18,7 +17,7 @@ FIRST_MAXIMUM, SLOTS = 6, 8
 NUMBER, PER_ROW, PER_ENTRY = "number", "per row", "per entry"
 Access: TypeAlias = str | float | None
 
-_LANE = ir.IntType(32)
+LANE = ir.IntType(32)
 
 
 class Column(NamedTuple):
@@ -28,47 +27,66 @@ class Column(NamedTuple):
     element: ir.Type
 
 
-class Loop:
-    """Emits passes over the entries ``start`` to ``stop`` of ``row``."""
+class Stretch(NamedTuple):
+    """The arguments of a program that say where a pass works, and where its totals go."""
 
-    def __init__(
-        self, builder: ir.IRBuilder, columns: Sequence[Column], frame: Any, row: Any, start: Any, stop: Any, totals: Any
-    ) -> None:
-        self.builder, self.columns = builder, columns
-        self.frame = builder.inttoptr(frame, INTEGER.as_pointer())
-        self.row, self.start, self.stop, self.totals = row, start, stop, totals
+    frame: ir.Value
+    row: ir.Value
+    start: ir.Value
+    stop: ir.Value
+    totals: ir.Value
+
+
+class Loop:
+    """Emits a pass that computes in the type ``real``, 32 bytes at a time."""
+
+    def __init__(self, builder: ir.IRBuilder, columns: Sequence[Column], stretch: Stretch, real: ir.Type) -> None:
+        self.builder, self.stretch, self.real = builder, stretch, real
+        self.width = 4 if real == DOUBLE else 8
+        self.sources = [self._source(index, column) for index, column in enumerate(columns)]
 
     def splat(self, scalar: ir.Value) -> Lanes:
-        """Return ``scalar`` in every lane."""
-        vector = ir.VectorType(scalar.type, WIDTH)
-        first = self.builder.insert_element(ir.Constant(vector, None), scalar, _LANE(0))
-        return Lanes(
-            self.builder, self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(_LANE, WIDTH), None))
-        )
+        """Return a number in every lane."""
+        return self._lanes(self._repeat(scalar))
 
     def emit(self, formula: Callable[[list[Any]], tuple[dict[int, Lanes], Any]], *, hot: bool = True) -> None:
-        """Emit one pass. ``formula`` maps the columns to what to store in which, and a named tuple to reduce or None.
+        """Emit the pass. ``formula`` maps the columns to what to store in which, and a named tuple to reduce or None.
 
         A pass that is not ``hot`` runs the slower loop for leftovers throughout, which halves its compile time.
         """
-        builder = self.builder
-        sources = [self._source(index, column) for index, column in enumerate(self.columns)]
-        accumulators: dict[int, Any] = {}
-        whole = builder.add(self.start, builder.and_(builder.sub(self.stop, self.start), INTEGER(-WIDTH)))
-        stretches = [(self.start, whole, False), (whole, self.stop, True)] if hot else [(self.start, self.stop, True)]
-        before = builder.block
-        builder.branch(first_loop := builder.append_basic_block())
-        builder.position_at_end(first_loop)
-        for first, last, partial in stretches:
-            with cgutils.for_range_slice(builder, first, last, INTEGER(WIDTH)) as (index, _):
-                values = [self._load(source, index, partial) for source in sources]
-                stores, summands = formula(values)
+        builder, start, stop = self.builder, self.stretch.start, self.stretch.stop
+        totals = _Totals(builder)
+        for first, last, partial in self.split() if hot else [(start, stop, True)]:
+            with cgutils.for_range_slice(builder, first, last, INTEGER(self.width)) as (index, _):
+                stores, summands = formula([self.load(source, index, partial) for source in self.sources])
                 for column, value in stores.items():
-                    self._store(sources[column], index, partial, value)
-                slots = self._accumulate(accumulators, summands, self._in_range(index) if partial else None, before)
-        for slot in range(SLOTS):
-            total = self._fold(accumulators[slots[slot]], slot >= FIRST_MAXIMUM) if slot in slots else DOUBLE(0)
-            builder.store(total, builder.gep(self.totals, [INTEGER(slot)]))
+                    self._store(self.sources[column], index, partial, value)
+                if summands is not None:
+                    totals.add(summands, self._in_range(index) if partial else None)
+        totals.write(self.stretch.totals)
+
+    def split(self) -> list[tuple[ir.Value, ir.Value, bool]]:
+        """Return the range that whole vectors cover and the range left over, each with whether it is the latter."""
+        builder, start, stop = self.builder, self.stretch.start, self.stretch.stop
+        whole = builder.add(start, builder.and_(builder.sub(stop, start), INTEGER(-self.width)))
+        return [(start, whole, False), (whole, stop, True)]
+
+    def load(self, source: Any, index: ir.Value, partial: bool) -> Any:
+        """Return the lanes of a column from ``index`` on."""
+        if source is None or isinstance(source, Lanes):
+            return source
+        builder, vector = self.builder, ir.VectorType(source.type.pointee, self.width)
+        if not partial:
+            return self._lanes(builder.load(self.vector_at(source, index), align=1))
+        value = ir.Constant(vector, None)
+        for lane, pointer in enumerate(self._lane_pointers(source, index)):
+            value = builder.insert_element(value, builder.load(pointer), LANE(lane))
+        return self._lanes(value)
+
+    def vector_at(self, row: ir.Value, index: ir.Value) -> ir.Value:
+        """Return the address of the vector that starts at ``index``."""
+        vector = ir.VectorType(row.type.pointee, self.width)
+        return self.builder.bitcast(self.builder.gep(row, [index]), vector.as_pointer())
 
     def _source(self, index: int, column: Column) -> Any:
         """Return a column's lanes if they are the same all along the row, and otherwise the row's address."""
@@ -76,84 +94,97 @@ class Loop:
         if column.access is None:
             return None
         if isinstance(column.access, float):
-            return Lanes(builder, ir.Constant(ir.VectorType(DOUBLE, WIDTH), [column.access] * WIDTH))
-        word, stride = (builder.load(builder.gep(self.frame, [INTEGER(2 * index + half)])) for half in (0, 1))
+            return self._lanes(ir.Constant(ir.VectorType(self.real, self.width), None)).lift(column.access)
+        frame = builder.inttoptr(self.stretch.frame, INTEGER.as_pointer())
+        word, stride = (builder.load(builder.gep(frame, [INTEGER(2 * index + half)])) for half in (0, 1))
         if column.access == NUMBER:
             return self.splat(builder.bitcast(word, DOUBLE))
-        pointer = builder.gep(builder.inttoptr(word, column.element.as_pointer()), [builder.mul(self.row, stride)])
-        return pointer if column.access == PER_ENTRY else self._widen(self.splat(builder.load(pointer)).value)
-
-    def _load(self, source: Any, index: ir.Value, partial: bool) -> Lanes | None:
-        if source is None or isinstance(source, Lanes):
-            return source
-        builder, vector = self.builder, ir.VectorType(source.type.pointee, WIDTH)
-        if not partial:
-            return self._widen(
-                builder.load(builder.bitcast(builder.gep(source, [index]), vector.as_pointer()), align=1)
-            )
-        value = ir.Constant(vector, None)
-        for lane, pointer in enumerate(self._lane_pointers(source, index)):
-            value = builder.insert_element(value, builder.load(pointer), _LANE(lane))
-        return self._widen(value)
+        row = builder.gep(builder.inttoptr(word, column.element.as_pointer()), [builder.mul(self.stretch.row, stride)])
+        return row if column.access == PER_ENTRY else self.splat(builder.load(row))
 
     def _store(self, target: ir.Value, index: ir.Value, partial: bool, lanes: Lanes) -> None:
-        builder, vector = self.builder, ir.VectorType(target.type.pointee, WIDTH)
-        value = lanes.value if vector.element == DOUBLE else builder.fptrunc(lanes.value, vector)
+        builder, value = self.builder, _convert(self.builder, lanes.value, target.type.pointee)
         if not partial:
-            builder.store(value, builder.bitcast(builder.gep(target, [index]), vector.as_pointer()), align=1)
+            builder.store(value, self.vector_at(target, index), align=1)
             return
         for lane, pointer in enumerate(self._lane_pointers(target, index)):
-            builder.store(builder.extract_element(value, _LANE(lane)), pointer)
+            builder.store(builder.extract_element(value, LANE(lane)), pointer)
 
     def _lane_pointers(self, base: ir.Value, index: ir.Value) -> list[ir.Value]:
         """Return each lane's address. Lanes past the end repeat the last entry, so no access is out of bounds."""
-        builder, last = self.builder, self.builder.sub(self.stop, INTEGER(1))
-        positions = [builder.add(index, INTEGER(lane)) for lane in range(WIDTH)]
+        builder, last = self.builder, self.builder.sub(self.stretch.stop, INTEGER(1))
+        positions = [builder.add(index, INTEGER(lane)) for lane in range(self.width)]
         return [builder.gep(base, [builder.select(builder.icmp_signed("<", at, last), at, last)]) for at in positions]
 
     def _in_range(self, index: ir.Value) -> Lanes:
-        remaining = self.splat(self.builder.sub(self.stop, index)).value
-        numbers = ir.Constant(remaining.type, list(range(WIDTH)))
-        return Lanes(self.builder, self.builder.icmp_signed("<", numbers, remaining))
+        remaining = self._repeat(self.builder.trunc(self.builder.sub(self.stretch.stop, index), LANE))
+        numbers = ir.Constant(remaining.type, list(range(self.width)))
+        return Lanes(self.builder, self.builder.icmp_signed("<", numbers, remaining), self.real)
 
-    def _widen(self, value: ir.Value) -> Lanes:
-        element = value.type.element
-        if isinstance(element, ir.IntType) and element != BIT:
-            return Lanes(self.builder, self.builder.icmp_unsigned("!=", value, ir.Constant(value.type, None)))
-        return Lanes(
-            self.builder, value if element == DOUBLE else self.builder.fpext(value, ir.VectorType(DOUBLE, WIDTH))
-        )
+    def _repeat(self, scalar: ir.Value) -> ir.Value:
+        first = self.builder.insert_element(ir.Constant(ir.VectorType(scalar.type, self.width), None), scalar, LANE(0))
+        return self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(LANE, self.width), None))
 
-    def _accumulate(self, accumulators: dict[int, Any], summands: Any, in_range: Any, before: Any) -> dict[int, int]:
-        """Add to the running totals, and return the accumulator of each slot: a repeated summand needs only one."""
-        slots: dict[int, int] = {}
-        fields = summands._asdict() if summands is not None else {}
+    def _lanes(self, vector: ir.Value) -> Lanes:
+        if isinstance(vector.type.element, ir.IntType):  # the bytes of a mask
+            return Lanes(
+                self.builder, self.builder.icmp_unsigned("!=", vector, ir.Constant(vector.type, None)), self.real
+            )
+        return Lanes(self.builder, _convert(self.builder, vector, self.real), self.real)
+
+
+class _Totals:
+    """The running sums and maxima of a pass. They start at the builder's position."""
+
+    def __init__(self, builder: ir.IRBuilder) -> None:
+        self.builder, self.before = builder, builder.block
+        builder.branch(after := builder.append_basic_block())
+        builder.position_at_end(after)
+        self.accumulators: dict[int, ir.Value] = {}
+
+    def add(self, summands: Any, in_range: Any) -> None:
+        fields = summands._asdict()
         sums = [value for name, value in fields.items() if not name.startswith("max_")]
         maxima = [value for name, value in fields.items() if name.startswith("max_")]
-        for slot, value in [*enumerate(sums), *enumerate(maxima, FIRST_MAXIMUM)]:
-            is_maximum = slot >= FIRST_MAXIMUM
-            if not is_maximum and slot and value is sums[slot - 1]:
-                slots[slot] = slots[slot - 1]
+        for slot, value in enumerate(sums):
+            if value.known == 0:
                 continue
-            slots[slot] = slot
-            if slot not in accumulators:
-                accumulators[slot] = cgutils.alloca_once(self.builder, value.value.type)
-                with self.builder.goto_block(before):
-                    self.builder.store(value.lift(-inf if is_maximum else 0.0).value, accumulators[slot])
-            total = value.wrap(self.builder.load(accumulators[slot]))
-            if is_maximum:
-                total = torch.maximum(total, value)
+            if slot and value is sums[slot - 1]:
+                self.accumulators[slot] = self.accumulators[slot - 1]
             else:
-                total = total + (value if in_range is None else torch.where(in_range, value, 0.0))
-            self.builder.store(total.value, accumulators[slot])
-        return slots
+                self._update(slot, value if in_range is None else torch.where(in_range, value, 0.0))
+        for slot, value in enumerate(maxima, FIRST_MAXIMUM):
+            self._update(slot, value)
 
-    def _fold(self, accumulator: ir.Value, is_maximum: bool) -> ir.Value:
-        vector = self.builder.load(accumulator)
-        parts: list[Any] = [
-            Lanes(self.builder, self.builder.extract_element(vector, _LANE(lane))) for lane in range(WIDTH)
-        ]
-        while len(parts) > 1:
-            pairs = zip(parts[: len(parts) // 2], parts[len(parts) // 2 :], strict=True)
-            parts = [torch.maximum(a, b) if is_maximum else a + b for a, b in pairs]
-        return parts[0].value
+    def write(self, output: ir.Value) -> None:
+        builder = self.builder
+        for slot in range(SLOTS):
+            total = DOUBLE(0)
+            if slot in self.accumulators:
+                vector = builder.load(self.accumulators[slot])
+                while vector.type.count > 2:
+                    half = vector.type.count // 2
+                    orders = [ir.Constant(ir.VectorType(LANE, half), list(range(at, at + half))) for at in (0, half)]
+                    vector = self._combine(slot, *(builder.shuffle_vector(vector, vector, order) for order in orders))
+                total = self._combine(slot, *(builder.extract_element(vector, LANE(lane)) for lane in (0, 1)))
+            builder.store(_convert(builder, total, DOUBLE), builder.gep(output, [INTEGER(slot)]))
+
+    def _update(self, slot: int, value: Any) -> None:
+        builder = self.builder
+        if slot not in self.accumulators:
+            self.accumulators[slot] = cgutils.alloca_once(builder, value.value.type)
+            with builder.goto_block(self.before):
+                builder.store(value.lift(0.0 if slot < FIRST_MAXIMUM else -inf).value, self.accumulators[slot])
+        builder.store(self._combine(slot, builder.load(self.accumulators[slot]), value.value), self.accumulators[slot])
+
+    def _combine(self, slot: int, total: ir.Value, value: ir.Value) -> ir.Value:
+        a: Any = Lanes(self.builder, total)
+        return (a + a.wrap(value) if slot < FIRST_MAXIMUM else torch.maximum(a, a.wrap(value))).value  # type: ignore[attr-defined]
+
+
+def _convert(builder: ir.IRBuilder, value: ir.Value, real: ir.Type) -> ir.Value:
+    """Widen or round a float, or a vector of floats, to ``real``."""
+    kind = ir.VectorType(real, value.type.count) if isinstance(value.type, ir.VectorType) else real
+    if kind == value.type:
+        return value
+    return builder.fpext(value, kind) if real == DOUBLE else builder.fptrunc(value, kind)

@@ -18,7 +18,10 @@ _SAMPLE_PER_CHUNK = 128
 SAMPLE = _CHUNKS * _SAMPLE_PER_CHUNK
 
 _TEAM = np.dtype(
-    [(name, "q") for name in ("claimed", "job", "which", "row", "start", "stop", "chunks", "spacing", "span", "totals")]
+    [
+        (name, "q")
+        for name in ("claimed", "job", "frame", "which", "row", "start", "stop", "chunks", "spacing", "span", "totals")
+    ]
     + [(name, "d") for name in "abcd"],
     align=True,
 )
@@ -29,7 +32,7 @@ _call_program = caller(programs.SIGNATURE)
 _call_helper = caller(types.void(types.int64))
 _call_fork = caller(types.void(types.int64, types.int64, types.int64, types.int64))
 
-Place = tuple[int, int, int, int]
+Place = tuple[int, int, int, int, int]  # job, frame, row, start, stop
 Numbers = tuple[float, float, float, float]
 
 
@@ -44,7 +47,7 @@ def _merge(target: int, source: int) -> None:
 def help_with_pass(address: int) -> None:
     """Take chunks of the pass that the team at ``address`` shares, until none is left."""
     team, scratch = _team_at(address), _reserve_block()
-    program, frame = job_at(team.job).program, team.job + jobs.SIZE
+    program, frame = job_at(team.job).program, team.frame
     while True:
         chunk = fetch_add(address, 1)
         if chunk >= team.chunks:
@@ -64,9 +67,9 @@ def help_with_pass(address: int) -> None:
 @subroutine
 def _run_long_pass(place: Place, which: int, numbers: Numbers, out: int, sampling: bool) -> None:
     address, partial = _reserve_team(), _reserve_chunks()
-    team, job, length = _team_at(address), job_at(place[0]), place[3] - place[2]
+    team, job, length = _team_at(address), job_at(place[0]), place[4] - place[3]
     team.claimed, team.which, team.totals = 0, which, partial
-    team.job, team.row, team.start, team.stop = place
+    team.job, team.frame, team.row, team.start, team.stop = place
     team.a, team.b, team.c, team.d = numbers
     if sampling:
         team.spacing, team.span, team.chunks = length // _CHUNKS, _SAMPLE_PER_CHUNK, _CHUNKS
@@ -90,9 +93,9 @@ def _run_long_pass(place: Place, which: int, numbers: Numbers, out: int, samplin
 @subroutine
 def run_pass(place: Place, which: int, numbers: Numbers, out: int, sampling: bool) -> None:
     """Run a pass over a problem's entries, or over ``SAMPLE`` of them, and leave its totals at ``out``."""
-    address, row, start, stop = place
-    if stop - start > _BLOCK:
+    address, frame, row, start, stop = place
+    if stop - start > _BLOCK and which != programs.SIFT:
         _run_long_pass(place, which, numbers, out, sampling)
     else:
         a, b, c, d = numbers
-        _call_program(job_at(address).program, (which, address + jobs.SIZE, row, start, stop, a, b, c, d, doubles(out)))
+        _call_program(job_at(address).program, (which, frame, row, start, stop, a, b, c, d, doubles(out)))

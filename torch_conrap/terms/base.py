@@ -38,6 +38,10 @@ class Term:
     per_problem: ClassVar[tuple[str, ...]] = ()
     # Whether the derivative is linear in x, which makes the usage piecewise linear in the multiplier.
     is_quadratic: ClassVar[bool] = False
+    # Whether the second derivative is at least 1 wherever the package uses the term, so gradients are well conditioned.
+    is_mild: ClassVar[bool] = False
+    # Whether the first parameter is a score, and a low one holds x at exactly 0 where the package uses the term.
+    is_sparse: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         dataclass(init="__init__" not in vars(cls), eq=False)(cls)

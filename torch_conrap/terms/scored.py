@@ -17,6 +17,7 @@ class Scored(Term):
     """A term that includes ``-scores * x`` and has at most one more parameter, which sets its sharpness."""
 
     scores: Parameter
+    is_sparse = True
 
     def is_padding(self) -> Tensor:
         return self.scores == -inf
@@ -99,6 +100,8 @@ class Tsallis(Scored):
 class Shannon(Scored):
     """``Tsallis`` at ``alpha = 1``, the objective of softmax."""
 
+    is_mild, is_sparse = True, False
+
     def value(self, x: Tensor) -> Tensor:
         return x_log_x(x) - x * (1 + self.scores)
 
@@ -115,6 +118,8 @@ class Shannon(Scored):
 @built_in
 class Tsallis15(Scored):
     """``Tsallis`` at ``alpha = 1.5``, which needs no logarithm."""
+
+    is_mild = True
 
     def value(self, x: Tensor) -> Tensor:
         return x * (4 / 3 * torch.sqrt(x) - self.scores)
@@ -204,7 +209,7 @@ class SparseTopK(Scored):
 class SmoothTopK(SparseTopK):
     """``temperature * BinaryEntropy()(x) - scores * x``."""
 
-    is_quadratic = False
+    is_quadratic, is_sparse = False, False
 
     def value(self, x: Tensor) -> Tensor:
         return self.temperature * BinaryEntropy().value(x) - self.scores * x
