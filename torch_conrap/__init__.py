@@ -2,6 +2,8 @@
 
 from torch_conrap import forks, methods, nn, terms  # noqa: F401  (forks notes the importing process)
 from torch_conrap.activations import capped_softmax, entmax, normmax, soft_topk, sparsemax
+from torch_conrap.coupled.matrices import LowRank
+from torch_conrap.coupled.solver import solve_qp
 from torch_conrap.errors import (
     ConrapError,
     ConvergenceError,
@@ -29,6 +31,7 @@ __all__ = [
     "ConvergenceError",
     "InfeasibleError",
     "InvalidProblemError",
+    "LowRank",
     "Solution",
     "Status",
     "UnboundedError",
@@ -48,6 +51,7 @@ __all__ = [
     "project_simplex",
     "soft_topk",
     "solve",
+    "solve_qp",
     "sparsemax",
     "sparsemax_loss",
     "terms",

@@ -1,6 +1,6 @@
 """Saying why a problem failed. This runs only on the way to an error, so it favours clarity over speed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ _MESSAGES = {
 }
 
 
-def first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
+def _first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
     """Return the index and the status of the first problem that failed."""
     index = tuple((status >= Status.INFEASIBLE).nonzero()[0].tolist())
     return index, Status(int(status[index]))
@@ -26,17 +26,19 @@ def first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
 
 def explain(problem: Problem, status: Tensor) -> ConrapError:
     """Return the error for the first problem that failed."""
-    index, code = first_failure(status)
+    index, code = _first_failure(status)
     shown = index if problem.statement.num_segments is not None else index[:-1]
-    subject = f"problem {list(shown)}" if shown else "the problem"
-    others = int((status >= Status.INFEASIBLE).sum()) - 1
-    if others:
-        subject += f" (and {others} more)"
     if code == Status.INFEASIBLE:
         reason = _infeasibility(problem, index)
     else:
         reason = _invalidity(problem, index) if code == Status.INVALID else _MESSAGES[code]
-    return ERRORS[code](f"{subject} {reason}, {_WAY_OUT}")
+    others = int((status >= Status.INFEASIBLE).sum()) - 1
+    return ERRORS[code](message(shown, reason) + (f" {others} more failed too." if others else ""))
+
+
+def message(index: Sequence[int], reason: str) -> str:
+    """Return the text of an error about the problem at ``index``. ``reason`` ends in advice."""
+    return f"{f'problem {list(index)}' if index else 'the problem'} {reason}, {_WAY_OUT}"
 
 
 def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:

@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_conrap.distributed.shards import Shards
 from torch_conrap.entries import Entries, assemble
 from torch_conrap.reductions import Reduction, Segments
+from torch_conrap.terms import Linear
 from torch_conrap.terms.base import Term, is_built_in
 
 Operand: TypeAlias = Tensor | float | None
@@ -105,6 +106,18 @@ def operand_names(objective: Iterable[str], usage: Iterable[str]) -> tuple[str, 
     """Return the names of the operands up to the budget, given those of both terms' parameters."""
     parameters = [f"objective.{name}" for name in objective] + [f"usage.{name}" for name in usage]
     return *parameters, "lower", "upper", "mask", "budget"
+
+
+def plain_statement(
+    objective: type[Term], dtype: torch.dtype, resolution: float, like: Statement | None = None
+) -> Statement:
+    """Return the statement of an inner problem: ``objective`` under a linear equality, with failures only flagged.
+
+    It takes its backend, segments and group from the statement that it is ``like``.
+    """
+    names = operand_names(objective.names, Linear.names)
+    backend, where = ("auto", (None, None)) if like is None else (like.backend, (like.num_segments, like.group))
+    return Statement(objective, Linear, names, names, "==", None, backend, "nan", dtype, resolution, *where)
 
 
 def broadcast(shapes: Sequence[Sequence[int]]) -> tuple[int, ...]:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torch_conrap import autograd
 from torch_conrap.posing import Posed
-from torch_conrap.problem import MASK, SEGMENTS, Operand, Statement, operand_names
+from torch_conrap.problem import MASK, SEGMENTS, Operand, plain_statement
 from torch_conrap.terms import Linear
 
 
@@ -28,22 +28,7 @@ def hard_top_k(posed: Posed) -> Tensor:
     """
     problem = posed.problem()
     scores, k = problem.named("objective.scores").detach(), torch.round(problem.budget().detach())
-    names = operand_names(Linear.names, Linear.names)
-    soft = posed.statement
-    statement = Statement(
-        Linear,
-        Linear,
-        names,
-        names,
-        "==",
-        None,
-        soft.backend,
-        "nan",
-        soft.dtype,
-        soft.resolution,
-        soft.num_segments,
-        soft.group,
-    )
+    statement = plain_statement(Linear, posed.statement.dtype, posed.statement.resolution, like=posed.statement)
 
     def cheapest(cost: Tensor, lower: Operand, upper: Operand, mask: Operand) -> Tensor:
         return autograd.solve(statement, [cost, 1.0, lower, upper, mask, k, None, posed.operands[SEGMENTS]]).x

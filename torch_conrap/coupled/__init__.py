@@ -1,0 +1,1 @@
+"""Quadratic objectives that couple the entries: ``solve_qp``."""

@@ -1,0 +1,85 @@
+"""A flat batch of coupled problems with an equality budget, and the steps that all methods build on."""
+
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap import backends
+from torch_conrap.coupled import matrices
+from torch_conrap.coupled.matrices import BlockSolver, Matrix
+from torch_conrap.problem import Answer, Problem, plain_statement
+from torch_conrap.terms import Quadratic
+
+
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner product of each row, as a column."""
+    return (a * b).sum(-1, keepdim=True)
+
+
+class QuadraticProgram(NamedTuple):
+    """Vectors have shape ``(problems, n)``, and the budget ``(problems, 1)``. Zero weights and budget leave the box."""
+
+    matrix: Matrix
+    linear: Tensor
+    weights: Tensor
+    budget: Tensor
+    lower: Tensor
+    upper: Tensor
+
+    def take(self, rows: Tensor | slice) -> "QuadraticProgram":
+        """Return some of the problems."""
+        return QuadraticProgram(matrices.take(self.matrix, rows), *(field[rows] for field in self[1:]))  # type: ignore[index]
+
+    def without_budget(self) -> "QuadraticProgram":
+        """Return the problems on the box alone."""
+        return self._replace(weights=torch.zeros_like(self.weights), budget=torch.zeros_like(self.budget))
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return the gradient of the objective."""
+        return self.matrix.times(x) + self.linear
+
+    def separable(self, curvature: Tensor, linear: Tensor) -> Answer:
+        """Minimise a separable quadratic over the feasible set."""
+        # The budget is known to be feasible, so whatever it misses the box's range by is rounding.
+        statement = plain_statement(Quadratic, linear.dtype, resolution=1.0)
+        operands = [curvature, linear, self.weights, self.lower, self.upper, None, self.budget, None, None]
+        return backends.run(Problem(statement, operands))
+
+    def project(self, point: Tensor, metric: Tensor) -> Tensor:
+        """Return the feasible point nearest to ``point`` in a diagonal metric."""
+        return self.separable(metric, -metric * point).x
+
+    def steepest_descent(self, gradient: Tensor, metric: Tensor, at_lower: Tensor, at_upper: Tensor) -> Answer:
+        """Return the best direction that keeps the budget and leaves no held bound outwards.
+
+        It is 0 exactly at the optimum, and its multiplier fits the KKT conditions best in the least-squares sense.
+        """
+        zero = torch.zeros_like(gradient)
+        lower, upper = torch.where(at_lower, zero, -inf), torch.where(at_upper, zero, inf)
+        return self._replace(budget=zero[:, :1], lower=lower, upper=upper).separable(metric, gradient)
+
+
+class FreeSystem:
+    """The KKT system ``P v + nu * weights = load`` on the free set, with ``weights . v = demand`` and ``v = 0`` off it."""
+
+    def __init__(self, matrix: Matrix, weights: Tensor, free: Tensor) -> None:
+        self.matrix, self.weights = matrix, weights
+        self._solve: BlockSolver = matrix.block_solver(free)
+        self._response = self._solve(weights.unsqueeze(-1)).squeeze(-1)
+        self._slope = dot(weights, self._response)
+
+    def solve(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``v`` and ``nu``. Where no free entry has a weight, ``nu`` is 0."""
+        v, nu = self._solve_once(load, demand)
+        # A second solve for the residual restores the digits that a badly conditioned P costs.
+        more_v, more_nu = self._solve_once(
+            load - self.matrix.times(v) - nu * self.weights, demand - dot(self.weights, v)
+        )
+        return v + more_v, nu + more_nu
+
+    def _solve_once(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
+        v, binds = self._solve(load.unsqueeze(-1)).squeeze(-1), self._slope > 0
+        nu = torch.where(binds, dot(self.weights, v) - demand, 0.0) / torch.where(binds, self._slope, 1.0)
+        return v - nu * self._response, nu
