@@ -30,8 +30,7 @@ class System:
         spread = self.reduction.spread
         solved = kkt.balance(self.reduction.total(self.kkt.moments(load, None)), self.zero, demand, self.binding)
         for _ in range(0 if self.entries.is_mild else kkt.REFINEMENTS):
-            # The step makes up for any shift, so the shift needs no derivative.
-            shift = (solved.shift + solved.step).detach()
+            shift = solved.shift + solved.step
             moments = self.reduction.total(self.kkt.moments(load, spread(shift)))
             solved = kkt.balance(moments, shift, demand, self.binding)
         return self.kkt.velocity(load, kkt.Balance(*map(spread, solved))), solved.shift + solved.step

@@ -1,5 +1,7 @@
 """The tensor backend: the dual search on a whole batch at once, on any device."""
 
+from copy import copy
+
 import torch
 from torch import Tensor
 
@@ -35,12 +37,33 @@ class Dual:
 
     def complete(self, state: search.Search) -> search.Search:
         """Run the default method from ``state`` until every problem is done."""
-        return iterate(lambda now: search.advance(now, self.sweep(now.point), self.goal, self.rules), state)
+        if self.entries.has_linear_usage and self.entries.objective.has_inverse():
+            return iterate(lambda now: search.advance(now, self.sweep(now.point), self.goal, self.rules), state)
+
+        # Each response takes an iteration of its own. It is monotone, so those at the bracket's ends enclose the next.
+        narrowed, spread = copy(self.entries), self.reduction.spread
+        at_low = at_high = torch.full_like(narrowed.floor, torch.nan)
+
+        def step(now: search.Search) -> search.Search:
+            nonlocal at_low, at_high
+            x, summands = passes.sweep_with_response(narrowed, spread(now.point))
+            following = search.advance(now, self.reduction.total(summands), self.goal, self.rules)
+            is_low = spread(following.bracket.last_value > 0)
+            at_low, at_high = torch.where(is_low, x, at_low), torch.where(is_low, at_high, x)
+            known = (at_low - at_high).isfinite()
+            least, greatest = torch.minimum(at_low, at_high), torch.maximum(at_low, at_high)
+            narrowed.enclosure = torch.where(known, least, narrowed.floor), torch.where(known, greatest, narrowed.ceiling)
+            return following
+
+        return iterate(step, state)
 
     def finish(self, state: search.Search) -> tuple[Answer, Tensor]:
         """Return the answer, and which problems need more digits than this floating type has."""
         entries, spread = self.entries, self.reduction.spread
-        finish = search.plan_finish(state, self.goal, self.rules)
+        brink = edge = torch.where(self.solvable, self.goal.edge, 0.0)
+        if edge.any():
+            (brink,) = self.reduction.total(passes.brink(entries, spread(edge)))
+        finish = search.plan_finish(state, brink, self.goal, self.rules)
         blends, may_leap = finish.blends & self.solvable, finish.may_leap & self.solvable
         near, far = (spread(torch.where(self.solvable, end, 0.0)) for end in (finish.near, finish.far))
         # A piecewise linear usage that ends finite and off the edge is exact by construction.
@@ -68,7 +91,7 @@ class Dual:
 
         # Between the ends of a wide last bracket a curved response is not a straight line.
         gap = state.bracket.low_value - state.bracket.high_value
-        narrow = gap <= epsilon(gap) ** 0.5 * self.goal.target.abs()
+        narrow = gap <= epsilon(gap) ** 0.5 * self.goal.budget.abs()
         return answer, (blends & ~narrow & ~self.rules.piecewise_linear) | (status == Status.UNBOUNDED)
 
 

@@ -31,6 +31,8 @@ class Entries:
         self.lower, self.upper, self.mask = lower, upper, mask
         self.constants = constants
         self.has_linear_usage = type(usage) is Linear
+        # Where the response is already known to lie, if that is narrower than the box.
+        self.enclosure: tuple[Tensor, Tensor] | None = None
 
         self.present = mask  # None when every entry takes part
         padding = None if "objective.linear" in constants else objective.is_padding()

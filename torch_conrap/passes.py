@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import epsilon, finite_or, product
+from torch_conrap.elementwise import epsilon, finite_or, product, tiny
 from torch_conrap.entries import Entries
 from torch_conrap.response import least_usage_point, respond, respond_in_the_limit, respond_with_compliance
 from torch_conrap.terms.base import Term, is_built_in
@@ -46,6 +46,12 @@ class Jump(NamedTuple):
     max_leaping: Tensor
 
 
+class Brink(NamedTuple):
+    """The multiplier from which a problem's usage stays at an end of its range, without its sign."""
+
+    max_multiplier: Tensor
+
+
 class Outcome(NamedTuple):
     """What the final point is checked by."""
 
@@ -61,7 +67,10 @@ def survey(entries: Entries, budget: Tensor) -> Survey:
         weights = entries.weights
         at_floor, at_ceiling = product(weights, entries.floor), product(weights, entries.ceiling)
         least, most = torch.minimum(at_floor, at_ceiling), torch.maximum(at_floor, at_ceiling)
-        cost = entries.objective.derivative(entries.clamp(budget if entries.has_unit_weights else budget / weights))
+        share = budget if entries.has_unit_weights else budget / weights
+        # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfway.
+        middle = finite_or(0.5 * entries.floor + 0.5 * entries.ceiling, entries.ceiling)
+        cost = entries.objective.derivative(torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
         guess = finite_or(-cost if entries.has_unit_weights else -cost / weights, -inf)
     else:
         least, most, guess = entries.use(least_usage_point(entries)), zero + inf, zero
@@ -118,6 +127,22 @@ def settle(entries: Entries, multiplier: Tensor) -> Tensor:
         return respond(entries, multiplier)
     within = respond(entries, finite_or(multiplier, 0.0))
     return torch.where(is_finite, within, respond_in_the_limit(entries, multiplier))
+
+
+def brink(entries: Entries, direction: Tensor) -> Brink:
+    """Return the multiplier that takes each entry to ``respond_in_the_limit``."""
+    x = respond_in_the_limit(entries, direction)
+    cost, rate = entries.objective.derivative(x), entries.usage.derivative(x)
+    if entries.has_linear_usage:
+        rate = rate * torch.sign(direction)
+        # An entry never quite reaches an end of its domain: take the multiplier at which it gets there in floats.
+        inwards = x + torch.sign(rate) * (epsilon(x) * torch.abs(x) + tiny(x))
+        needed = -finite_or(cost, entries.objective.derivative(inwards)) / rate
+        moves = (entries.floor < entries.ceiling) & (rate != 0)
+    else:  # no finite multiplier takes an entry to a minimiser of its usage inside the box
+        needed = torch.where(entries.is_inside(x), inf, torch.abs(cost / rate))
+        moves = x != respond(entries, torch.zeros_like(direction))
+    return Brink(torch.where(entries.among_present(moves & ~torch.isnan(needed)), needed, -inf))
 
 
 def jump(entries: Entries, near: Tensor, far: Tensor) -> Jump:

@@ -104,17 +104,18 @@ class _Descent(NamedTuple):
 def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
     """Solve ``phi' + multiplier * g' == 0`` within the box by the safeguarded Newton iteration."""
     objective, usage = entries.terms()
-    left, right = within_reach(entries.floor), within_reach(entries.ceiling)
+    floor, ceiling = entries.enclosure or (entries.floor, entries.ceiling)
+    left, right = within_reach(floor), within_reach(ceiling)
     # Far out a derivative may overflow to NaN, which leaves that end in play.
     left_pull, right_pull = -entries.gradient(left, multiplier), -entries.gradient(right, multiplier)
     zero = torch.zeros_like(left_pull + right_pull + left)
-    low, high = entries.floor + zero, entries.ceiling + zero
+    low, high = floor + zero, ceiling + zero
     at_floor, at_ceiling = (left_pull < 0) | (low >= high), right_pull > 0
 
-    start = entries.clamp(zero)
+    start = torch.clamp(zero, low, high)
     settled = at_floor | at_ceiling
     if objective.has_inverse():
-        cheapest = entries.clamp(objective.inverse(zero))
+        cheapest = torch.clamp(objective.inverse(zero), low, high)
         start = torch.where(multiplier == 0, cheapest, finite_or(cheapest, start))
         settled = settled | (multiplier == 0)
     if entries.present is not None:

@@ -25,26 +25,29 @@ class Bracket(NamedTuple):
     high_value: Tensor
     last_value: Tensor
     boost: Tensor  # 1 while each step halves the value; doubles with every step that does not
+    stretch: Tensor  # what the next step is multiplied by: the boost, or 1 if the last step passed the root
     steps: Tensor
 
 
 def enclose(low: Tensor, high: Tensor, low_value: Tensor, high_value: Tensor) -> Bracket:
     """Return the bracket that a search starts from."""
     zero = torch.zeros_like(low)
-    return Bracket(low, high, low_value, high_value, zero + inf, zero + 1, zero)
+    return Bracket(low, high, low_value, high_value, zero + inf, zero + 1, zero + 1, zero)
 
 
 def tighten(bracket: Bracket, point: Tensor, value: Tensor) -> Bracket:
     """Move one end of the bracket to ``point``, where the function is ``value``."""
     below_root = value > 0
     progress = torch.abs(value) < 0.5 * torch.abs(bracket.last_value)
+    boost = torch.where(progress, 1.0, torch.clamp(2 * bracket.boost, max=2.0**32))
     return Bracket(
         low=torch.where(below_root, point, bracket.low),
         high=torch.where(below_root, bracket.high, point),
         low_value=torch.where(below_root, value, bracket.low_value),
         high_value=torch.where(below_root, bracket.high_value, value),
         last_value=value,
-        boost=torch.where(progress, 1.0, torch.clamp(2 * bracket.boost, max=2.0**32)),
+        boost=boost,
+        stretch=torch.where(value * torch.sign(bracket.last_value) < 0, 1.0, boost),
         steps=bracket.steps + 1,
     )
 
@@ -64,9 +67,9 @@ def next_point(bracket: Bracket, point: Tensor, step: Tensor) -> Tensor:
     """Return the point to try after ``point``: the proposed ``step`` if it is safe, else a fallback."""
     # A step too small to move the point goes to the next float, and steps that stall grow until they pass the root.
     least = 0.6 * epsilon(point) * torch.abs(point) + tiny(point)
-    stride = torch.where(torch.abs(step) < least, least, torch.abs(step)) * bracket.boost
+    stride = torch.where(torch.abs(step) < least, least, torch.abs(step)) * bracket.stretch
     newton = point + torch.where(bracket.last_value > 0, stride, -stride)
-    modest = (bracket.boost == 1) | (2 * stride < bracket.high - bracket.low)
+    modest = (bracket.boost == 1) | (2 * stride <= bracket.high - bracket.low)
     trusted = contains(bracket, newton) & modest & (bracket.steps < PATIENCE)
     return choose(trusted, lambda: newton, lambda: _fallback(bracket, point))
 

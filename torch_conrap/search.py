@@ -31,11 +31,12 @@ class Rules(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """One problem's verdict before the search, and the usage to search for."""
+    """One problem's verdict before the search, its budget, and the range of its usage."""
 
     status: Tensor
-    target: Tensor
+    budget: Tensor
     least: Tensor
+    most: Tensor
     edge: Tensor  # inf if the budget is the least usage, -inf if it is the greatest, else 0
 
 
@@ -96,40 +97,37 @@ def set_goal(survey: passes.Survey, budget: Tensor, rules: Rules) -> Goal:
 
     edge = torch.where(binds_below & (lack <= rules.tolerance * most_size), -inf, zero)
     edge = torch.where(binds_above & (spare <= rules.tolerance * least_size), inf, edge)
-    target = torch.where(edge > 0, survey.least, torch.where(edge < 0, survey.most, budget))
-    return Goal(status, target, survey.least, edge)
+    return Goal(status, budget, survey.least, survey.most, edge)
 
 
 def begin(goal: Goal, guess: Tensor, rules: Rules) -> Search:
-    """Start at ``guess``, with nothing known of the multiplier."""
-    zero = torch.zeros_like(goal.target)
-    at_zero = (torch.abs(goal.target) == inf) | ((goal.edge > 0) & ~rules.linear_usage)
+    """Start at ``guess``, with nothing known of the multiplier. A budget on the edge needs no search."""
+    zero = torch.zeros_like(goal.budget)
+    at_zero = torch.abs(goal.budget) == inf
     point = torch.clamp(torch.where(at_zero, zero, finite_or(guess, zero)), rules.lowest, rules.highest)
-    bracket = roots.enclose(zero - inf, zero + inf, zero + inf, zero - inf)
-    return Search(bracket, point, point, zero + inf, zero > 0, goal.status != float(Status.OPTIMAL))
+    bracket = roots.enclose(zero - inf, zero + inf, goal.most - goal.budget, goal.least - goal.budget)
+    return Search(bracket, point, point, zero + inf, zero > 0, (goal.status != float(Status.OPTIMAL)) | (goal.edge != 0))
 
 
 def advance(search: Search, sweep: passes.Sweep, goal: Goal, rules: Rules) -> Search:
     """Take in the sweep at ``search.point``, and stop or choose the next point."""
-    excess = sweep.usage - goal.target
+    excess = sweep.usage - goal.budget
     return advance_by(search, sweep, goal, rules, _newton_step(search, sweep, excess, goal, rules))
 
 
 def advance_by(search: Search, sweep: passes.Sweep, goal: Goal, rules: Rules, step: Tensor) -> Search:
     """Do as ``advance``, but propose ``step``."""
-    point, excess = search.point, sweep.usage - goal.target
+    point, excess = search.point, sweep.usage - goal.budget
     bracket = roots.tighten(search.bracket, point, excess)
     # Started at zero, a point that is feasible but for rounding is left as it is.
     tolerance = torch.where(
         (point == 0) & (search.bracket.steps == 0), torch.maximum(rules.rounding, rules.tolerance), rules.tolerance
     )
-    met = (torch.abs(excess) <= tolerance * (sweep.size + torch.abs(goal.target))) & torch.isfinite(excess)
+    met = (torch.abs(excess) <= tolerance * (sweep.size + torch.abs(goal.budget))) & torch.isfinite(excess)
     slack = ((point == rules.lowest) & (excess < 0)) | ((point == rules.highest) & (excess > 0))
     # NaN is inf - inf: some entry runs away at every multiplier. The final check reports that.
     converged = met | slack | torch.isnan(excess)
-    # At the least nonlinear usage there may be no finite multiplier to look for.
-    hopeless = (goal.edge > 0) & ~rules.linear_usage
-    done = converged | hopeless | roots.is_closed(bracket) | (bracket.steps >= roots.STEP_LIMIT)
+    done = converged | roots.is_closed(bracket) | (bracket.steps >= roots.STEP_LIMIT)
     following = choose(
         done, lambda: point, lambda: torch.clamp(roots.next_point(bracket, point, step), rules.lowest, rules.highest)
     )
@@ -168,14 +166,15 @@ def _newton_step(search: Search, sweep: passes.Sweep, excess: Tensor, goal: Goal
     return choose(rules.piecewise_linear, piecewise_linear, curved)
 
 
-def plan_finish(search: Search, goal: Goal, rules: Rules) -> Finish:
+def plan_finish(search: Search, brink: Tensor, goal: Goal, rules: Rules) -> Finish:
     """Turn a finished search into the multiplier, and the recipe for ``x``.
 
     A bracket that closed without meeting the budget holds a tie, or the multiplier has run out of digits.
     Either way the answer is the combination of its two ends that meets the budget.
+    ``brink`` counts only where the budget is on the edge.
     """
     bracket = search.bracket
-    low_is_nearer = (bracket.low_value < -bracket.high_value) | (bracket.high == inf)
+    low_is_nearer = ((bracket.low_value < -bracket.high_value) & (bracket.low > -inf)) | (bracket.high == inf)
     near = torch.where(low_is_nearer, bracket.low, bracket.high)
     far = torch.where(low_is_nearer, bracket.high, bracket.low)
     excess = torch.where(low_is_nearer, bracket.low_value, bracket.high_value)
@@ -187,7 +186,8 @@ def plan_finish(search: Search, goal: Goal, rules: Rules) -> Finish:
     multiplier = torch.where(search.converged, search.point, multiplier)
 
     on_edge = goal.edge != 0
-    multiplier = torch.where(on_edge & ~rules.linear_usage & ~search.converged, inf, multiplier)
+    at_brink = torch.where(brink == -inf, 0.0, torch.sign(goal.edge) * brink)
+    multiplier = torch.where(on_edge, torch.clamp(at_brink, rules.lowest, rules.highest), multiplier)
     blends = ~search.converged & ~on_edge
     near = torch.where(on_edge, goal.edge, torch.where(blends, near, search.point))
     share = torch.where(blends, finite_or(excess / (excess - far_excess), 0.0), 0.0)
@@ -203,9 +203,9 @@ def take_leap(finish: Finish, jump: passes.Jump) -> tuple[Tensor, Tensor]:
 
 def judge(outcome: passes.Outcome, finish: Finish, search: Search, goal: Goal, rules: Rules) -> Tensor:
     """Return the status of the final point."""
-    excess = outcome.usage - goal.target
+    excess = outcome.usage - goal.budget
     miss = torch.where((finish.multiplier == 0) & ~rules.linear_usage, excess, torch.abs(excess))
-    allowed = rules.promise * (outcome.size + torch.abs(goal.target)) + 8 * epsilon(excess) * torch.abs(finish.excess)
+    allowed = rules.promise * (outcome.size + torch.abs(goal.budget)) + 8 * epsilon(excess) * torch.abs(finish.excess)
     inexact = finish.blends & ~((miss <= allowed) & roots.is_closed(search.bracket))
     status = torch.where(inexact, float(Status.NOT_CONVERGED), torch.zeros_like(excess))
     status = torch.where(outcome.max_fault == passes.UNATTAINED, float(Status.UNBOUNDED), status)

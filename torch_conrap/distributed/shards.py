@@ -70,7 +70,7 @@ class Shards(Reduction):
         return self.maxima([value])[0]
 
     def sums(self, values: Sequence[Tensor]) -> list[Tensor]:
-        return list(_Sum.apply(self._stack(self.local.sums(values)), self.group))
+        return list(_Sum.apply(self._stack(self.local.sums(values)), self.group)) if values else []
 
     def maxima(self, values: Sequence[Tensor]) -> list[Tensor]:
         return list(all_reduce(self._stack(self.local.maxima(values)), self.group, largest=True)) if values else []

@@ -14,7 +14,7 @@ from torch_conrap.kernels import jobs
 from torch_conrap.kernels.compiling import subroutine
 from torch_conrap.kernels.intrinsics import doubles, fetch_add, integers, reserver, singles, traced
 from torch_conrap.kernels.loops import FIRST_MAXIMUM, SLOTS
-from torch_conrap.kernels.programs import BLEND, FILL, GRADIENTS, JUMP, MOMENTS, SCAN, SIFT, SURVEY, SWEEP, WRITE
+from torch_conrap.kernels.programs import BLEND, BRINK, FILL, GRADIENTS, JUMP, MOMENTS, SCAN, SIFT, SURVEY, SWEEP, WRITE
 from torch_conrap.kernels.stretches import SAMPLE, Place, job_at, run_pass
 
 WORKER_SIGNATURE = types.void(types.int64)
@@ -97,7 +97,7 @@ def _solve(address: int, problem: int) -> float:
     sampling = stop - start >= _SAMPLED_LENGTH and not (warm or screens)
     state = _begin(goal, doubles(job.guess)[problem] if warm else guess, rules)
     # If the best entry alone can take the budget, the guess is a lower bound on the multiplier.
-    swept, low, sifted_at = place, state.point if most >= budget and not warm else -_INF, -_INF
+    swept, low, sifted_at = place, state.point if most > budget and not warm else -_INF, -_INF
     while not state.done:
         if screens and low > sifted_at and swept[4] - start >= _SCREENED_LENGTH:
             run_pass(swept, SIFT, (low, 0.0, 0.0, 0.0), out, False)
@@ -113,7 +113,9 @@ def _solve(address: int, problem: int) -> float:
 
     status, multiplier = goal.status, 0.0
     if status == _OPTIMAL:
-        finish = _plan_finish(state, goal, rules)
+        if goal.edge != 0:
+            run_pass(place, BRINK, (goal.edge, 0.0, 0.0, 0.0), out, False)
+        finish = _plan_finish(state, totals[FIRST_MAXIMUM], goal, rules)
         share, stride, multiplier = finish.share, 0.0, finish.multiplier
         if finish.may_leap:
             run_pass(place, JUMP, (finish.near, finish.far, 0.0, 0.0), out, False)

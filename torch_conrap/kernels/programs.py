@@ -20,7 +20,7 @@ from torch_conrap.terms import Linear, SquaredDistance
 from torch_conrap.terms.base import Term
 
 # The passes of a forward program, and those of a backward one, which has FILL too.
-SURVEY, SWEEP, WRITE, JUMP, BLEND, FILL, SCAN, SIFT = range(8)
+SURVEY, SWEEP, WRITE, JUMP, BLEND, FILL, BRINK, SCAN, SIFT = range(9)
 MOMENTS, GRADIENTS = range(2)
 
 # program(pass, frame, row, start, stop, four numbers, totals)
@@ -123,7 +123,7 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value]) 
         loop = begin(number, real)
         numbers = [loop.splat(value) for value in (a, b, c, d)]
         loop.emit(
-            lambda values: formula(entries_of(values), values[x_column:], *numbers), hot=number not in (JUMP, FILL)
+            lambda values: formula(entries_of(values), values[x_column:], *numbers), hot=number not in (JUMP, FILL, BRINK)
         )
         builder.branch(end)
 
@@ -161,6 +161,7 @@ def _forward(recipe: Recipe) -> dict[int, Formula]:
         SWEEP: lambda entries, _, multiplier, *__: ({}, passes.sweep(entries, multiplier)),
         WRITE: write,
         JUMP: lambda entries, _, near, far, *__: ({}, passes.jump(entries, near, far)),
+        BRINK: lambda entries, _, direction, *__: ({}, passes.brink(entries, direction)),
         BLEND: blend,
         FILL: lambda entries, _, value, *__: ({recipe.x_column: entries.keep(value)}, None),
     }

@@ -48,9 +48,9 @@ class Chord(Method):
 
     def run(self, dual: Dual, guess: Tensor | None) -> tuple[search.Search, Tensor]:
         # Algorithm 2: the objective's own minimiser tells the sign of the multiplier.
-        zero = torch.zeros_like(dual.goal.target)
+        zero = torch.zeros_like(dual.goal.budget)
         start, inner = _visit(dual, dual.begin(zero), zero, zero)
-        side = torch.where(inner.usage > dual.goal.target, zero + 1, -1.0)
+        side = torch.where(inner.usage > dual.goal.budget, zero + 1, -1.0)
         outer = _end(dual, passes.settle(dual.entries, dual.reduction.spread(side * inf)), zero + pi / 2)
         # Angles are measured in units of the first chord, as a plain arctangent would lose a huge multiplier.
         unit = finite_or(_slope(inner, outer).abs(), finite_or(dual.survey.max_guess.abs(), 1.0))
@@ -65,7 +65,7 @@ class Chord(Method):
             # An infinite end gives a NaN angle, which is never central.
             angle = torch.where((angle - middle).abs() <= (0.5 - self.gamma) * width, angle, middle)
             found, end = _visit(dual, state.search, unit * torch.tan(angle), angle)
-            falls_short = side * (end.usage - dual.goal.target) > 0
+            falls_short = side * (end.usage - dual.goal.budget) > 0
             inner, outer = (
                 choose(falls_short, lambda: end, lambda: state.inner),
                 choose(falls_short, lambda: state.outer, lambda: end),
@@ -73,7 +73,7 @@ class Chord(Method):
             return _State(found, inner, outer, state.steps + 1, found.done | (outer.angle - inner.angle <= resolution))
 
         # Algorithm 3's case, a budget at the least usage, needs no search: the shared finish clamps.
-        state = iterate(step, _State(start, inner, outer, zero, start.done | (dual.goal.edge != 0)))
+        state = iterate(step, _State(start, inner, outer, zero, start.done))
         # The shared finish also takes the convex combination of the last two points.
         return state.search, state.steps
 

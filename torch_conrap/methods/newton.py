@@ -34,7 +34,7 @@ class Newton(Method):
             can_take = torch.where(rate > 0, x < entries.ceiling, x > entries.floor)
             *sums, shedding, taking = reduction.sums([*summands, slope * can_shed, slope * can_take])
             sweep = passes.Sweep(*sums)
-            excess = sweep.usage - dual.goal.target
+            excess = sweep.usage - dual.goal.budget
             cautious = torch.where(excess > 0, shedding, taking)
             chosen = torch.where(state.bracket.steps < _CAUTIOUS_STEPS, cautious, sweep.slope)
             return search.advance_by(state, sweep, dual.goal, dual.rules, excess / chosen)

@@ -1,0 +1,77 @@
+"""The kernels among threads, forks and caches."""
+
+import os
+import shutil
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import pytest
+import torch
+
+import torch_conrap as tc
+from torch_conrap.kernels import threads
+
+
+def run(code, **arguments):
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=240, check=False, **arguments)
+    assert result.returncode == 0, result.stderr
+    return result.stdout
+
+
+def test_importing_the_package_does_not_import_numba():
+    assert run("import sys, torch_conrap; print('numba' in sys.modules)").strip() == "False"
+
+
+@pytest.mark.parametrize("shape", [(300, 200), (1, 300_000)])
+def test_the_thread_count_is_followed_and_changes_no_bit(two_threads, shape, monkeypatch):
+    y, teams, run_worker = torch.randn(shape), [], threads.run
+    monkeypatch.setattr(threads, "run", lambda worker, job, team: (teams.append(threads.available()), run_worker(worker, job, team)))
+    together = tc.project_knapsack(y, y.abs(), 9.0)
+    torch.set_num_threads(1)
+    assert torch.equal(tc.project_knapsack(y, y.abs(), 9.0), together)
+    assert teams == [2 if threads.FORK_ADDRESS else 1, 1]
+
+
+def test_several_python_threads_solve_at_once(two_threads):
+    def work(y):
+        y = y.clone().requires_grad_()
+        return torch.autograd.grad(tc.entmax(y).square().sum(), y)[0]
+
+    inputs = [torch.randn(shape) for shape in [(200, 300), (1, 70_000), (3, 5)] * 8]
+    with ThreadPoolExecutor(4) as pool:
+        assert all(map(torch.equal, pool.map(work, inputs), map(work, inputs)))
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+def test_a_forked_loader_works_after_the_parent():
+    code = """
+import torch, torch_conrap as tc
+torch.set_num_threads(2)
+y = torch.randn(200, 500)
+expected = tc.sparsemax(y)
+loader = torch.utils.data.DataLoader(
+    range(3), num_workers=2, multiprocessing_context="fork", timeout=100, collate_fn=lambda _: tc.sparsemax(y)
+)
+print([torch.equal(x, expected) for x in loader])
+"""
+    assert run(code).strip() == "[True, True, True]"
+
+
+def test_the_cache_is_reused_and_an_unwritable_one_is_no_error(tmp_path):
+    package = tmp_path / "torch_conrap"
+    shutil.copytree(Path(tc.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    # A file in the place of a folder stops even root from writing there.
+    (blocked := package / "kernels" / "__pycache__").touch()
+    code = "import torch_conrap as tc; print(tc.__file__, tc.project_simplex([1, 0.5]).tolist())"
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | {"NUMBA_DEBUG_CACHE": "1"}
+
+    def solve_with_home(home):
+        output = run(code, cwd=tmp_path, env=environment | {"HOME": str(home), "XDG_CACHE_HOME": str(home)})
+        assert f"{package / '__init__.py'} [0.75, 0.25]" in output
+        return "data saved" in output, "data loaded" in output
+
+    assert solve_with_home(blocked) == (False, False)
+    assert solve_with_home(tmp_path / "home") == (True, False)
+    assert solve_with_home(tmp_path / "home") == (False, True)

@@ -1,0 +1,48 @@
+"""Small tensors, and checks that share no code with the solver."""
+
+import math
+
+import torch
+
+
+def f32(values):
+    return torch.tensor(values, dtype=torch.float32)
+
+
+def f64(values):
+    return torch.tensor(values, dtype=torch.float64)
+
+
+def uniform(low, high, *shape):
+    return low + (high - low) * torch.rand(shape, dtype=torch.float64)
+
+
+def normal(*shape):
+    return torch.randn(shape, dtype=torch.float64)
+
+
+def assert_near(actual, expected, tolerance=1e-12):
+    expected = torch.as_tensor(expected, dtype=torch.float64)
+    torch.testing.assert_close(actual.detach().double(), expected.detach(), atol=tolerance, rtol=tolerance, equal_nan=True)
+
+
+def budget_error(usage, budget):
+    """The relative miss of one problem's budget, summed exactly."""
+    values = usage.detach().double().flatten().tolist()
+    return abs(math.fsum([*values, -budget])) / (math.fsum(map(abs, values)) + abs(budget) or 1)
+
+
+def sorted_simplex(y, budget=1.0):
+    """The textbook projection onto the simplex."""
+    y = y.double() - y.double().amax(-1, keepdim=True)
+    ordered = y.sort(-1, descending=True).values
+    thresholds = (ordered.cumsum(-1) - budget) / torch.arange(1, y.shape[-1] + 1)
+    return (y - thresholds.amax(-1, keepdim=True)).clamp(min=0)
+
+
+def check_derivatives(function, *inputs, second=True, forward=True):
+    """Compare both modes and second derivatives with finite differences."""
+    inputs = [value.detach().clone().requires_grad_() for value in inputs]
+    assert torch.autograd.gradcheck(function, inputs, check_forward_ad=forward, check_batched_grad=forward)
+    if second:
+        assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)

@@ -1,0 +1,79 @@
+from functools import partial
+from math import inf, nan
+
+import entmax
+import pytest
+import torch
+import torch.nn.functional as F
+
+import torch_conrap as tc
+from tests.support import assert_near, check_derivatives, f64, normal
+
+LOSSES = {
+    "sparsemax": (tc.sparsemax_loss, tc.sparsemax, entmax.sparsemax_loss),
+    "entmax15": (tc.entmax_loss, tc.entmax, entmax.entmax15_loss),
+    "entmax": (partial(tc.entmax_loss, alpha=1.3), partial(tc.entmax, alpha=1.3), partial(entmax.entmax_bisect_loss, alpha=1.3)),
+    "normmax": (partial(tc.normmax_loss, alpha=3.0), partial(tc.normmax, alpha=3.0), partial(entmax.normmax_bisect_loss, alpha=3.0)),
+}
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_a_loss_agrees_with_entmax_and_its_gradient_is_the_error(name):
+    loss, mapping, peer = LOSSES[name]
+    scores, target = normal(6, 40).requires_grad_(), torch.randint(40, (6,))
+    found, one_hot = loss(scores, target, reduction="none"), F.one_hot(target, 40).double()
+    assert_near(found, peer(scores, target), 1e-9)
+    assert_near(loss(scores, one_hot, reduction="none"), found)
+    assert_near(torch.autograd.grad(found.sum(), scores)[0], mapping(scores) - one_hot)
+    assert_near(loss(scores, mapping(scores)), 0)
+
+
+@pytest.mark.parametrize("shape", [(5,), (4, 5), (2, 5, 3), (2, 5, 3, 2)])
+@pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
+@pytest.mark.parametrize("ignored", [-100, -1, 2])
+def test_alpha_one_is_cross_entropy(shape, reduction, ignored):
+    scores, target = normal(*shape).requires_grad_(), torch.randint(3, 5, shape[:1] + shape[2:] if shape[1:] else ())
+    target.view(-1)[1::3] = ignored
+    found, expected = (loss(scores, target, ignore_index=ignored, reduction=reduction) for loss in (partial(tc.entmax_loss, alpha=1), F.cross_entropy))
+    assert_near(found, expected)
+    assert_near(*(torch.autograd.grad(value.sum(), scores)[0] for value in (found, expected)))
+
+
+@pytest.mark.parametrize("loss", [tc.entmax_loss, tc.normmax_loss])
+def test_scores_alpha_and_probabilities_have_their_derivatives(loss):
+    scores, alpha, banned = normal(3, 4), f64([1.2, 1.7, 2.6]), f64([0, 0, 0, -inf])
+    check_derivatives(lambda scores, alpha: loss(scores + banned, torch.tensor([0, -100, 2]), alpha), scores, alpha)
+    check_derivatives(loss, scores, normal(3, 4).softmax(-1), alpha)
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_banned_classes_and_ignored_rows_do_not_leak(name):
+    loss = LOSSES[name][0]
+    scores = f64([[0.5, 0.2, -inf], [nan, inf, 0], [-inf, -inf, -inf]]).requires_grad_()
+    found = loss(scores, torch.tensor([1, -100, -100]))
+    assert_near(found, loss(scores[:1, :2], torch.tensor([1])))
+    assert_near(found, loss(scores[:1], f64([[0, 1, 0]])))
+    found.backward()
+    assert scores.grad[0].isfinite().all() and (scores.grad[1:] == 0).all()
+    assert loss(scores[:1], torch.tensor([2])) == loss(scores[:1], f64([[0.5, 0, 0.5]])) == inf
+
+
+@pytest.mark.parametrize("name", LOSSES)
+def test_large_scores_cancel(name):
+    scores, target = torch.randint(-8, 8, (5, 9)) / 8, torch.randint(9, (5,))
+    assert_near(LOSSES[name][0](scores + 1e6, target), LOSSES[name][0](scores.double(), target), 1e-6)
+
+
+@pytest.mark.parametrize(
+    ("target", "arguments", "words"),
+    [
+        (torch.tensor([0, 3]), {}, "classes from 0 to 2.*got 3"),
+        (torch.tensor([0, -1]), {}, "got -1"),
+        (torch.tensor([0.0, 1.0]), {}, r"shape \(2, 3\), got torch.float32 of shape \(2,\)"),
+        (-torch.ones(2, 3), {}, "probabilities >= 0"),
+        (torch.tensor([0, 1]), {"reduction": "max"}, "reduction.*'max'"),
+    ],
+)
+def test_a_bad_target_is_named(target, arguments, words):
+    with pytest.raises(ValueError, match=words):
+        tc.sparsemax_loss(torch.zeros(2, 3), target, **arguments)
