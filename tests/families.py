@@ -17,7 +17,9 @@ def softplus(scale, centre):
 
 
 def _powers(x, scale, exponent):
-    return cp.hstack([s * cp.power(cp.abs(x[i]), p, approx=False) for i, (s, p) in enumerate(zip(scale, exponent, strict=True))])
+    return cp.hstack(
+        [s * cp.power(cp.abs(x[i]), p, approx=False) for i, (s, p) in enumerate(zip(scale, exponent, strict=True))]
+    )
 
 
 # name: (constructor, range of each parameter, CVXPY expression without the linear part)
@@ -26,8 +28,16 @@ FAMILIES = {
     "Quadratic": (T.Quadratic, [POSITIVE, SIGNED], lambda x, a: cp.multiply(a / 2, x**2)),
     "SquaredDistance": (T.SquaredDistance, [(0.0, 1.0), POSITIVE], lambda x, y, s: cp.multiply(s / 2, (x - y) ** 2)),
     "Reciprocal": (T.Reciprocal, [POSITIVE, SIGNED], lambda x, s: cp.multiply(s, cp.inv_pos(x))),
-    "Exponential": (T.Exponential, [POSITIVE, POSITIVE, SIGNED], lambda x, s, r: cp.multiply(s, cp.exp(cp.multiply(-r, x)) - 1)),
-    "Log": (T.Log, [POSITIVE, POSITIVE, (0.1, 0.5), SIGNED], lambda x, s, g, h: cp.multiply(-s, cp.log(h + cp.multiply(g, x)))),
+    "Exponential": (
+        T.Exponential,
+        [POSITIVE, POSITIVE, SIGNED],
+        lambda x, s, r: cp.multiply(s, cp.exp(cp.multiply(-r, x)) - 1),
+    ),
+    "Log": (
+        T.Log,
+        [POSITIVE, POSITIVE, (0.1, 0.5), SIGNED],
+        lambda x, s, g, h: cp.multiply(-s, cp.log(h + cp.multiply(g, x))),
+    ),
     "Power": (T.Power, [POSITIVE, (1.3, 3.0), SIGNED], _powers),
     "Entropy": (T.Entropy, [POSITIVE, SIGNED], lambda x, p: -cp.entr(x) - cp.multiply(1 + np.log(p), x)),
     "BinaryEntropy": (T.BinaryEntropy, [SIGNED], lambda x: -cp.entr(x) - cp.entr(1 - x)),
@@ -57,7 +67,9 @@ def by_cvxpy(objective, usage, budget, sense, lower, upper):
     """Return the minimiser and the minimum. The terms are pairs of a name and parameters."""
     x = cp.Variable(len(lower))
     used = expression(*usage, x)
-    relation = used == float(budget) if sense == "==" else used <= float(budget) if sense == "<=" else used >= float(budget)
+    relation = (
+        used == float(budget) if sense == "==" else used <= float(budget) if sense == "<=" else used >= float(budget)
+    )
     problem = cp.Problem(cp.Minimize(expression(*objective, x)), [relation, x >= lower.numpy(), x <= upper.numpy()])
     with warnings.catch_warnings(action="ignore"):  # it warns when it falls short of the tolerance asked for
         problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)

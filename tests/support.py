@@ -23,7 +23,9 @@ def normal(*shape):
 
 def assert_near(actual, expected, tolerance=1e-12):
     expected = torch.as_tensor(expected, dtype=torch.float64)
-    torch.testing.assert_close(actual.detach().double(), expected.detach(), atol=tolerance, rtol=tolerance, equal_nan=True)
+    torch.testing.assert_close(
+        actual.detach().double(), expected.detach(), atol=tolerance, rtol=tolerance, equal_nan=True
+    )
 
 
 def budget_error(usage, budget):

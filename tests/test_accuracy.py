@@ -38,7 +38,9 @@ def test_a_long_weighted_budget_is_met(backend, dtype, two_threads):
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.float16, torch.bfloat16])
 def test_entries_on_a_bound_equal_it_bit_for_bit(backend, dtype):
-    x = tc.project_capped_simplex(torch.tensor([9.0, 1.0, 1.0, -9.0], dtype=dtype), 0.8, 0.3, floor=0.1, backend=backend)
+    x = tc.project_capped_simplex(
+        torch.tensor([9.0, 1.0, 1.0, -9.0], dtype=dtype), 0.8, 0.3, floor=0.1, backend=backend
+    )
     assert x.dtype == dtype
     assert torch.equal(x[[0, 3]], torch.tensor([0.3, 0.1], dtype=dtype))
 
@@ -71,7 +73,9 @@ def test_a_budget_beyond_rounding_is_infeasible(backend):
 
 
 def test_python_numbers_keep_their_precision(backend):
-    assert tc.project_capped_simplex(f64([5, 0]), 0.3, [0.1, 1], backend=backend).tolist() == pytest.approx([0.1, 0.2], abs=1e-16)
+    assert tc.project_capped_simplex(f64([5, 0]), 0.3, [0.1, 1], backend=backend).tolist() == pytest.approx(
+        [0.1, 0.2], abs=1e-16
+    )
 
 
 ACTIVATIONS = {

@@ -14,7 +14,10 @@ PEERS = {
     "entmax15": (tc.entmax, entmax.entmax15),
     "entmax 1.3": (lambda y, **o: tc.entmax(y, 1.3, **o), lambda y: entmax.entmax_bisect(y, 1.3, n_iter=100)),
     "normmax": (lambda y, **o: tc.normmax(y, 3.0, **o), lambda y: entmax.normmax_bisect(y, 3.0, n_iter=100)),
-    "budget": (lambda y, **o: tc.soft_topk(y, 3.3, sparse=True, **o), lambda y: entmax.budget_bisect(y, 3.3, n_iter=100)),
+    "budget": (
+        lambda y, **o: tc.soft_topk(y, 3.3, sparse=True, **o),
+        lambda y: entmax.budget_bisect(y, 3.3, n_iter=100),
+    ),
     "softmax": (lambda y, **o: tc.entmax(y, 1, **o), lambda y: y.softmax(-1)),
 }
 
@@ -26,7 +29,11 @@ def test_values_and_gradients_agree_with_the_peers(backend, name, dtype, toleran
     y, cotangent = (normal(6, 75) * f64([[1], [1], [1], [0.1], [0.1], [3]])).to(dtype).requires_grad_(), normal(6, 75)
     found, expected = ours(y, backend=backend), theirs(y.double())
     assert_near(found, expected, tolerance)
-    assert_near(torch.autograd.grad(found.double(), y, cotangent)[0], torch.autograd.grad(expected, y, cotangent)[0], 4 * tolerance)
+    assert_near(
+        torch.autograd.grad(found.double(), y, cotangent)[0],
+        torch.autograd.grad(expected, y, cotangent)[0],
+        4 * tolerance,
+    )
 
 
 def precise_entmax(scores, alpha):
@@ -108,7 +115,10 @@ def test_a_cold_top_k_is_the_mask(backend, sparse):
 
 
 def test_a_hard_top_k_is_a_mask_with_the_soft_gradient(backend):
-    y, cotangent = f32([[1, 3, 1, 1, 0], [2, -inf, -inf, -inf, -inf], [0, 0, 0, 0, 0]]).requires_grad_(), torch.randn(3, 5)
+    y, cotangent = (
+        f32([[1, 3, 1, 1, 0], [2, -inf, -inf, -inf, -inf], [0, 0, 0, 0, 0]]).requires_grad_(),
+        torch.randn(3, 5),
+    )
     hard, soft = (tc.soft_topk(y, 2, hard=flag, backend=backend) for flag in (True, False))
     assert hard.tolist() == [[1, 1, 0, 0, 0], [1, 0, 0, 0, 0], [1, 1, 0, 0, 0]]
     assert torch.equal(*(torch.autograd.grad(x, y, cotangent)[0] for x in (hard, soft)))

@@ -67,7 +67,14 @@ def test_the_result_has_the_promoted_type(y, cap, expected):
 def test_views_work_and_inputs_are_left_alone(backend):
     base = normal(6, 80)
     before = base.clone()
-    for y in (base.T, base[::2, ::2], base[:, 3:50], base[:1].expand(4, -1), base[:, :1].expand(-1, 5), (1j * base).conj().imag):
+    for y in (
+        base.T,
+        base[::2, ::2],
+        base[:, 3:50],
+        base[:1].expand(4, -1),
+        base[:, :1].expand(-1, 5),
+        (1j * base).conj().imag,
+    ):
         assert_near(tc.project_simplex(y, backend=backend), sorted_simplex(y))
     assert torch.equal(base, before)
 

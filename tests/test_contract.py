@@ -30,8 +30,12 @@ class Solve(nn.Module):
         self.budget, self.weights, self.dim = learned(1.3), learned(1.5), dim
 
     def forward(self, scores, mask=None):
-        found = tc.solve(tc.terms.SquaredDistance(scores), self.budget, weights=self.weights, lower=0.0, dim=self.dim, mask=mask)
-        return found.x * (1 + (found.multiplier + found.value).unsqueeze(self.dim).tanh() * (found.x.shape[self.dim] > 99))
+        found = tc.solve(
+            tc.terms.SquaredDistance(scores), self.budget, weights=self.weights, lower=0.0, dim=self.dim, mask=mask
+        )
+        return found.x * (
+            1 + (found.multiplier + found.value).unsqueeze(self.dim).tanh() * (found.x.shape[self.dim] > 99)
+        )
 
 
 class WithTarget(nn.Module):
@@ -117,7 +121,10 @@ def test_jacobians_and_hessians_agree_in_every_mode(layer):
     def scalar(point):
         return flat(point).sin().sum()
 
-    jacobian, hessian = torch.autograd.functional.jacobian(flat, point), torch.autograd.functional.hessian(scalar, point)
+    jacobian, hessian = (
+        torch.autograd.functional.jacobian(flat, point),
+        torch.autograd.functional.hessian(scalar, point),
+    )
     assert_near(func.jacrev(flat)(point), jacobian)
     assert_near(func.jacfwd(flat)(point), jacobian)
     for outer in (func.jacrev, func.jacfwd):
@@ -173,16 +180,34 @@ def test_vmap_works_over_masks_and_segments():
 @pytest.mark.parametrize("strict", [False, True])
 def test_an_exported_program_is_saved_and_loaded(layer, strict):
     shapes = ({0: torch.export.Dim("rows"), 1: torch.export.Dim("entries", min=2, max=99)},)
-    torch.export.save(torch.export.export(layer, (normal(3, 5),), dynamic_shapes=shapes, strict=strict), file := io.BytesIO())
+    shapes = (shapes,) if isinstance(layer, tc.nn.Allocation) else shapes  # it takes any number of inputs
+    torch.export.save(
+        torch.export.export(layer, (normal(3, 5),), dynamic_shapes=shapes, strict=strict), file := io.BytesIO()
+    )
     file.seek(0)
     assert_acts_like(torch.export.load(file).module(), layer, normal(4, 7))
 
 
 @pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"segments": [1, 0, 1, 1, 0], "mask": [True] * 5}])
-def test_the_operator_passes_opcheck(options):
-    posed = pose(tc.terms.Entropy(linear=normal(3, 5).requires_grad_()), f64([1.0]).requires_grad_(), options, upper=0.8)
-    results = torch.library.opcheck(torch.ops.torch_conrap.solve.default, library.to_arguments(posed.statement, posed.operands))
+def test_the_operators_pass_opcheck(options):
+    posed = pose(
+        tc.terms.Entropy(linear=normal(3, 5).requires_grad_()), f64([1.0]).requires_grad_(), options, upper=0.8
+    )
+    results = torch.library.opcheck(
+        torch.ops.torch_conrap.solve.default, library.to_arguments(posed.statement, posed.operands)
+    )
     assert set(results.values()) == {"SUCCESS"}
+
+    answer = [field.detach() for field in posed.solve()[:3]]
+    wanted = [isinstance(operand, torch.Tensor) and operand.requires_grad for operand in posed.operands]
+    constants = [operand.detach() if flag else operand for operand, flag in zip(posed.operands, wanted, strict=True)]
+    arguments = (
+        answer,
+        [normal(*field.shape) for field in answer[:2]],
+        wanted,
+        *library.to_arguments(posed.statement, constants),
+    )
+    assert set(torch.library.opcheck(torch.ops.torch_conrap.solve_backward.default, arguments).values()) == {"SUCCESS"}
 
 
 def test_meta_tensors_give_shapes(layer):
@@ -254,6 +279,8 @@ def test_masks_and_padding(make):
     if isinstance(layer, (tc.nn.CappedSoftmax, Solve)):  # a floor, or the value, counts finite padding
         return
     for dtype in (torch.float32, torch.float64):
-        padded = value_and_gradients(layer, y[:2].to(dtype).masked_fill(~mask[:2], torch.finfo(dtype).min), layer.parameters())
+        padded = value_and_gradients(
+            layer, y[:2].to(dtype).masked_fill(~mask[:2], torch.finfo(dtype).min), layer.parameters()
+        )
         assert_near(padded[0], found[0][:2], 1e-6)
         assert all(result.isfinite().all() for result in padded)

@@ -69,6 +69,8 @@ def test_the_host_reads_once_per_step_whatever_the_batch():
 @pytest.mark.parametrize("name", CALLS)
 def test_an_accelerator_agrees_with_the_cpu(device, name):
     y = torch.randn(3, 9)
-    for found, expected in zip(*(value_and_gradient(CALLS[name], y.to(place, copy=True)) for place in (device, "cpu")), strict=True):
+    for found, expected in zip(
+        *(value_and_gradient(CALLS[name], y.to(place, copy=True)) for place in (device, "cpu")), strict=True
+    ):
         assert found.device.type == device
         assert_near(found.cpu(), expected, 1e-4)

@@ -10,7 +10,11 @@ from torch_conrap import roots
 T, ONES = tc.terms, f64([1, 1])
 
 FAILURES = [
-    (lambda **o: tc.project_capped_simplex(torch.zeros(4, 3), [1, 1, 1, 2], 0.5, **o), tc.InfeasibleError, r"problem \[3\] asks for sum\(x\) == 2, but its bounds allow 0 to 1.5"),
+    (
+        lambda **o: tc.project_capped_simplex(torch.zeros(4, 3), [1, 1, 1, 2], 0.5, **o),
+        tc.InfeasibleError,
+        r"problem \[3\] asks for sum\(x\) == 2, but its bounds allow 0 to 1.5",
+    ),
     (lambda **o: tc.project_simplex(ONES, -1, sense="<=", **o), tc.InfeasibleError, "<= -1"),
     (lambda **o: tc.project_simplex(ONES, inf, **o), tc.InfeasibleError, "== inf"),
     (lambda **o: tc.project_knapsack(ONES, [0, 0], 1, sense=">=", **o), tc.InfeasibleError, r"weights \* x.*0 to 0"),
@@ -26,10 +30,22 @@ FAILURES = [
     (lambda **o: tc.solve(T.Reciprocal(ONES), 1, sense=">=", **o).x, tc.UnboundedError, "no minimum"),
     (lambda **o: tc.solve(T.Exponential(ONES, 1), 1, weights=[1, -1], **o).x, tc.UnboundedError, "no minimum"),
     (lambda **o: tc.solve(T.Reciprocal(f64([1, 0])), 1, weights=[1, -1], **o).x, tc.UnboundedError, "no minimum"),
-    (lambda **o: tc.solve(T.Log(ONES), 9, usage=T.Reciprocal(ONES), sense="<=", **o).x, tc.UnboundedError, "no minimum"),
-    (lambda **o: tc.project_capped_simplex(ONES, floor=[0, 2], **o), tc.InvalidProblemError, "entry 1 has floor = 2 and cap = 1"),
+    (
+        lambda **o: tc.solve(T.Log(ONES), 9, usage=T.Reciprocal(ONES), sense="<=", **o).x,
+        tc.UnboundedError,
+        "no minimum",
+    ),
+    (
+        lambda **o: tc.project_capped_simplex(ONES, floor=[0, 2], **o),
+        tc.InvalidProblemError,
+        "entry 1 has floor = 2 and cap = 1",
+    ),
     (lambda **o: tc.solve(T.Quadratic(ONES), 1, lower=inf, **o).x, tc.InvalidProblemError, "lower = inf"),
-    (lambda **o: tc.solve(T.Quadratic(f64([1, -2])), 1, **o).x, tc.InvalidProblemError, "curvature must be >= 0, but is -2 at entry 1"),
+    (
+        lambda **o: tc.solve(T.Quadratic(f64([1, -2])), 1, **o).x,
+        tc.InvalidProblemError,
+        "curvature must be >= 0, but is -2 at entry 1",
+    ),
     (lambda **o: tc.solve(T.Power(ONES, 0.5), 1, **o).x, tc.InvalidProblemError, "exponent must be >= 1, but is 0.5"),
     (lambda **o: tc.solve(T.Log(ONES, 0), 1, **o).x, tc.InvalidProblemError, "shift must be > 0 where gain is 0"),
     (lambda **o: tc.project_l1_ball(ONES, weights=[1, -1], **o), tc.InvalidProblemError, "weights must be >= 0"),
@@ -60,7 +76,9 @@ def test_a_bad_problem_does_not_harm_the_others(backend, create_graph):
     budget, linear = f64([1, 9, 1, 1, 1, 1]).requires_grad_(), f64([0.1, 0.2]).repeat(6, 1).requires_grad_()
     lower, upper = f64([[0], [0], [0], [-inf], [0], [0]]), f64([[1], [1], [1], [inf], [1], [1]])
     mask = torch.arange(6).unsqueeze(-1) < 5
-    found = tc.solve(T.Quadratic(curvature, linear), budget, lower=lower, upper=upper, mask=mask, on_failure="nan", backend=backend)
+    found = tc.solve(
+        T.Quadratic(curvature, linear), budget, lower=lower, upper=upper, mask=mask, on_failure="nan", backend=backend
+    )
 
     names = ["OPTIMAL", "INFEASIBLE", "INVALID", "UNBOUNDED", "NAN_INPUT", "EMPTY"]
     assert [tc.Status(code).name for code in found.status.tolist()] == names
@@ -75,7 +93,10 @@ def test_a_bad_problem_does_not_harm_the_others(backend, create_graph):
 
 
 @pytest.mark.parametrize("n", [3, 70])
-@pytest.mark.parametrize(("project", "bad"), [(tc.project_simplex, nan), (tc.project_simplex, inf), (tc.project_l1_ball, -inf), (tc.entmax, inf)])
+@pytest.mark.parametrize(
+    ("project", "bad"),
+    [(tc.project_simplex, nan), (tc.project_simplex, inf), (tc.project_l1_ball, -inf), (tc.entmax, inf)],
+)
 def test_an_overflow_gives_nan_in_its_own_row(backend, project, bad, n):
     y = normal(2, n)
     y[0, 1] = bad

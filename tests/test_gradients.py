@@ -16,10 +16,27 @@ def outputs(solution):
 @pytest.mark.parametrize("sense", ["==", "<=", ">="])
 def test_every_input_has_its_derivatives(backend, sense):
     def solve(curvature, linear, weights, budget, lower, upper):
-        return outputs(tc.solve(T.Quadratic(curvature, linear), budget, weights=weights, sense=sense, lower=lower, upper=upper, backend=backend))
+        return outputs(
+            tc.solve(
+                T.Quadratic(curvature, linear),
+                budget,
+                weights=weights,
+                sense=sense,
+                lower=lower,
+                upper=upper,
+                backend=backend,
+            )
+        )
 
     # One row is over its budget and one under, so each inequality both binds and is slack.
-    inputs = uniform(0.5, 2, 6), normal(2, 6), f64([1, -2, 0.5, 0, 1.5, 1]), f64([-1.5, 1.5]), uniform(-0.7, -0.4, 6), uniform(0.4, 0.7, 2, 1)
+    inputs = (
+        uniform(0.5, 2, 6),
+        normal(2, 6),
+        f64([1, -2, 0.5, 0, 1.5, 1]),
+        f64([-1.5, 1.5]),
+        uniform(-0.7, -0.4, 6),
+        uniform(0.4, 0.7, 2, 1),
+    )
     x = solve(*inputs)[0]
     assert (x == inputs[4]).any() and (x == inputs[5]).any()
     check_derivatives(solve, *inputs)
@@ -27,9 +44,13 @@ def test_every_input_has_its_derivatives(backend, sense):
 
 def test_the_split_item_of_a_linear_knapsack(backend):
     def solve(cost, weights, budget, lower, upper):
-        return outputs(tc.solve(T.Linear(cost), budget, weights=weights, sense="<=", lower=lower, upper=upper, backend=backend))
+        return outputs(
+            tc.solve(T.Linear(cost), budget, weights=weights, sense="<=", lower=lower, upper=upper, backend=backend)
+        )
 
-    check_derivatives(solve, f64([-60, -100, -120, -5]), f64([10, 20, 30, 9]), f64(50), uniform(0, 0.1, 4), uniform(0.9, 1, 4))
+    check_derivatives(
+        solve, f64([-60, -100, -120, -5]), f64([10, 20, 30, 9]), f64(50), uniform(0, 0.1, 4), uniform(0.9, 1, 4)
+    )
 
 
 def test_a_flat_entry_among_curved_ones(backend):
@@ -100,10 +121,13 @@ def test_an_infinite_cotangent_on_a_zero_does_not_leak(backend):
 
 
 def test_the_fused_backward_pass_matches_on_a_long_row(two_threads):
-    inputs = [value.requires_grad_() for value in (normal(50_001), uniform(1, 2, 50_001), f64(900.0), uniform(0.1, 1, 50_001))]
+    inputs = [
+        value.requires_grad_() for value in (normal(50_001), uniform(1, 2, 50_001), f64(900.0), uniform(0.1, 1, 50_001))
+    ]
     cotangent = normal(50_001)
     fused, plain = (
-        torch.autograd.grad(tc.project_knapsack(*inputs[:3], upper=inputs[3], backend=name), inputs, cotangent) for name in ("numba", "torch")
+        torch.autograd.grad(tc.project_knapsack(*inputs[:3], upper=inputs[3], backend=name), inputs, cotangent)
+        for name in ("numba", "torch")
     )
     for a, b in zip(fused, plain, strict=True):
         assert_near(a, b)

@@ -12,8 +12,16 @@ from tests.support import assert_near, check_derivatives, f64, normal
 LOSSES = {
     "sparsemax": (tc.sparsemax_loss, tc.sparsemax, entmax.sparsemax_loss),
     "entmax15": (tc.entmax_loss, tc.entmax, entmax.entmax15_loss),
-    "entmax": (partial(tc.entmax_loss, alpha=1.3), partial(tc.entmax, alpha=1.3), partial(entmax.entmax_bisect_loss, alpha=1.3)),
-    "normmax": (partial(tc.normmax_loss, alpha=3.0), partial(tc.normmax, alpha=3.0), partial(entmax.normmax_bisect_loss, alpha=3.0)),
+    "entmax": (
+        partial(tc.entmax_loss, alpha=1.3),
+        partial(tc.entmax, alpha=1.3),
+        partial(entmax.entmax_bisect_loss, alpha=1.3),
+    ),
+    "normmax": (
+        partial(tc.normmax_loss, alpha=3.0),
+        partial(tc.normmax, alpha=3.0),
+        partial(entmax.normmax_bisect_loss, alpha=3.0),
+    ),
 }
 
 
@@ -34,7 +42,10 @@ def test_a_loss_agrees_with_entmax_and_its_gradient_is_the_error(name):
 def test_alpha_one_is_cross_entropy(shape, reduction, ignored):
     scores, target = normal(*shape).requires_grad_(), torch.randint(3, 5, shape[:1] + shape[2:] if shape[1:] else ())
     target.view(-1)[1::3] = ignored
-    found, expected = (loss(scores, target, ignore_index=ignored, reduction=reduction) for loss in (partial(tc.entmax_loss, alpha=1), F.cross_entropy))
+    found, expected = (
+        loss(scores, target, ignore_index=ignored, reduction=reduction)
+        for loss in (partial(tc.entmax_loss, alpha=1), F.cross_entropy)
+    )
     assert_near(found, expected)
     assert_near(*(torch.autograd.grad(value.sum(), scores)[0] for value in (found, expected)))
 

@@ -31,7 +31,9 @@ def test_a_ball_has_its_derivatives_inside_and_outside(backend, p):
 
 
 def test_the_weights_of_an_l1_ball_have_derivatives(backend):
-    check_derivatives(lambda y, weights: tc.project_l1_ball(y, weights=weights, backend=backend), normal(6), uniform(0.5, 2, 6))
+    check_derivatives(
+        lambda y, weights: tc.project_l1_ball(y, weights=weights, backend=backend), normal(6), uniform(0.5, 2, 6)
+    )
 
 
 @pytest.mark.parametrize("p", [1, 1.5, 2, inf])

@@ -40,7 +40,9 @@ def assert_optimal(x, gradient, size, multiplier, weights, lower, upper, budget,
 def test_projections_meet_the_kkt_conditions_at_any_scale(backend, knapsack, sense, scale):
     point, _, weights, lower, upper, budget = knapsack
     point, lower, upper, budget = point * scale, lower * scale, upper * scale, budget * scale
-    found = tc.solve(tc.terms.SquaredDistance(point), budget, weights=weights, sense=sense, lower=lower, upper=upper, backend=backend)
+    found = tc.solve(
+        tc.terms.SquaredDistance(point), budget, weights=weights, sense=sense, lower=lower, upper=upper, backend=backend
+    )
     assert_optimal(found.x, found.x - point, 10 * scale, found.multiplier, weights, lower, upper, budget, sense)
     assert found.kkt_residual() < 1e-13
 
@@ -50,7 +52,17 @@ def test_flat_and_curved_entries_mix(backend, knapsack, sense, scale):
     linear, curvature, weights, lower, upper, budget = knapsack
     objective = tc.terms.Quadratic(curvature * scale, linear * scale)
     found = tc.solve(objective, budget, weights=weights, sense=sense, lower=lower, upper=upper, backend=backend)
-    assert_optimal(found.x, scale * (curvature * found.x + linear), 20 * scale, found.multiplier, weights, lower, upper, budget, sense)
+    assert_optimal(
+        found.x,
+        scale * (curvature * found.x + linear),
+        20 * scale,
+        found.multiplier,
+        weights,
+        lower,
+        upper,
+        budget,
+        sense,
+    )
     assert found.kkt_residual() < 1e-13
 
 
@@ -58,7 +70,10 @@ def test_flat_and_curved_entries_mix(backend, knapsack, sense, scale):
 def test_the_backends_agree_on_status_and_value(knapsack, sense):
     linear, curvature, weights, lower, upper, budget = knapsack
     arguments = {"weights": weights, "sense": sense, "lower": lower, "upper": upper, "on_failure": "nan"}
-    first, second = (tc.solve(tc.terms.Quadratic(curvature, linear), budget, backend=name, **arguments) for name in ("numba", "torch"))
+    first, second = (
+        tc.solve(tc.terms.Quadratic(curvature, linear), budget, backend=name, **arguments)
+        for name in ("numba", "torch")
+    )
     assert first.status == second.status
     assert first.status in (tc.Status.OPTIMAL, tc.Status.UNBOUNDED)
     assert_near(first.value, second.value, 1e-10)
@@ -67,7 +82,15 @@ def test_the_backends_agree_on_status_and_value(knapsack, sense):
 @given(knapsacks(), SENSES)
 def test_cvxpy_agrees_on_the_minimum_or_that_there_is_none(knapsack, sense):
     linear, curvature, weights, lower, upper, budget = knapsack
-    found = tc.solve(tc.terms.Quadratic(curvature, linear), budget, weights=weights, sense=sense, lower=lower, upper=upper, on_failure="nan")
+    found = tc.solve(
+        tc.terms.Quadratic(curvature, linear),
+        budget,
+        weights=weights,
+        sense=sense,
+        lower=lower,
+        upper=upper,
+        on_failure="nan",
+    )
 
     def minimum_within(reach):
         box = lower.clamp(min=-reach), upper.clamp(max=reach)
@@ -85,7 +108,12 @@ def test_projections_are_idempotent_and_follow_a_permutation(backend, knapsack, 
 
     def project(y, order=slice(None)):
         bounds = {"lower": lower[order] * scale, "upper": upper[order] * scale}
-        return tc.project_knapsack(y[order] * scale, weights[order], budget * scale, sense=sense, backend=backend, **bounds) / scale
+        return (
+            tc.project_knapsack(
+                y[order] * scale, weights[order], budget * scale, sense=sense, backend=backend, **bounds
+            )
+            / scale
+        )
 
     x, order = project(point), random.sample(range(len(point)), len(point))
     assert_near(project(x), x, 1e-10)
@@ -96,14 +124,26 @@ def test_projections_are_idempotent_and_follow_a_permutation(backend, knapsack, 
 def test_a_warm_start_never_changes_the_minimum(backend, knapsack, sense, guess):
     linear, curvature, weights, lower, upper, budget = knapsack
     arguments = {"weights": weights, "sense": sense, "lower": lower, "upper": upper, "backend": backend}
-    cold, warm = (tc.solve(tc.terms.Quadratic(curvature, linear), budget, warm_start=start, **arguments) for start in (None, guess))
+    cold, warm = (
+        tc.solve(tc.terms.Quadratic(curvature, linear), budget, warm_start=start, **arguments)
+        for start in (None, guess)
+    )
     assert_near(warm.value, cold.value, 1e-11)
     assert_near(warm.x[curvature > 0], cold.x[curvature > 0], 1e-10)
 
 
-@given(st.lists(NUMBERS, min_size=1, max_size=70), st.sampled_from([0.0, 0.01, 1.0, 7.5]), st.sampled_from([0.5, 1.0, inf]), SENSES)
+@given(
+    st.lists(NUMBERS, min_size=1, max_size=70),
+    st.sampled_from([0.0, 0.01, 1.0, 7.5]),
+    st.sampled_from([0.5, 1.0, inf]),
+    SENSES,
+)
 def test_float32_is_the_float64_answer_rounded(backend, values, budget, cap, sense):
     y = torch.tensor(values)
     budget = min(budget, cap * len(values))
     expected = tc.project_capped_simplex(y.double(), budget, cap, sense=sense, backend="torch")
-    assert_near(tc.project_capped_simplex(y, budget, cap, sense=sense, backend=backend), expected, 1e-7 if backend == "numba" else 4e-6)
+    assert_near(
+        tc.project_capped_simplex(y, budget, cap, sense=sense, backend=backend),
+        expected,
+        1e-7 if backend == "numba" else 4e-6,
+    )

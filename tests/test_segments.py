@@ -34,7 +34,11 @@ def shuffled_ids():
 @pytest.mark.parametrize("ordered", [False, True])
 def test_values_and_gradients_equal_a_loop(backend, name, ordered):
     ids, function = torch.repeat_interleave(SIZES) if ordered else shuffled_ids(), FUNCTIONS[name]
-    y, each, cotangent = normal(2, len(ids)).requires_grad_(), uniform(1.1, 2, 2, 6).requires_grad_(), normal(2, len(ids))
+    y, each, cotangent = (
+        normal(2, len(ids)).requires_grad_(),
+        uniform(1.1, 2, 2, 6).requires_grad_(),
+        normal(2, len(ids)),
+    )
     found, expected = function(y, each, segments=ids, num_segments=6, backend=backend), torch.zeros_like(y)
     for segment in range(6):
         expected[:, ids == segment] = function(y[:, ids == segment], each[:, segment], backend="torch")
@@ -47,18 +51,34 @@ def test_values_and_gradients_equal_a_loop(backend, name, ordered):
 def test_every_term_works(backend, name):
     ids = shuffled_ids()
     values, (lower, upper) = families.parameters(name, len(ids)), families.box(len(ids))
-    found = tc.solve(families.make(name, values), 0.45 * SIZES, lower=lower, upper=upper, segments=ids, num_segments=6, backend="auto" if backend == "numba" else backend)
+    found = tc.solve(
+        families.make(name, values),
+        0.45 * SIZES,
+        lower=lower,
+        upper=upper,
+        segments=ids,
+        num_segments=6,
+        backend="auto" if backend == "numba" else backend,
+    )
     assert found.status.tolist() == [0, tc.Status.EMPTY, 0, 0, 0, tc.Status.EMPTY]
     assert found.kkt_residual().max() < 1e-14
     own = ids == 3
-    alone = tc.solve(families.make(name, [value[own] for value in values]), (0.45 * SIZES)[3], lower=lower[own], upper=upper[own], backend="torch")
+    alone = tc.solve(
+        families.make(name, [value[own] for value in values]),
+        (0.45 * SIZES)[3],
+        lower=lower[own],
+        upper=upper[own],
+        backend="torch",
+    )
     assert_near(found.x[own], alone.x)
     assert_near(found.value[3], alone.value)
 
 
 def test_edges_by_heads_have_their_derivatives(backend):
     def solve(y, budget):
-        found = tc.solve(tc.terms.SquaredDistance(y), budget, lower=0.0, dim=0, segments=[2, 0, 2, 0, 0], backend=backend)
+        found = tc.solve(
+            tc.terms.SquaredDistance(y), budget, lower=0.0, dim=0, segments=[2, 0, 2, 0, 0], backend=backend
+        )
         assert found.multiplier.shape == (3, 2)
         return found.x, found.multiplier, found.value
 

@@ -92,9 +92,11 @@ def soft_topk(
 
 def pose_entmax(scores: Value, alpha: Any, options: Mapping[str, Any]) -> Posed:
     """State the problem of entmax, by a cheaper term where ``alpha`` is a number that has one."""
-    objective: Term = Tsallis(scores, _finite_alpha(alpha))
+    objective: Term
     if conversion.is_number(alpha) and alpha in (1, 1.5, 2):
         objective = Shannon(scores) if alpha == 1 else Tsallis15(scores) if alpha == 1.5 else SquaredDistance(scores)
+    else:
+        objective = Tsallis(scores, _finite_alpha(alpha))
     return pose(objective, 1.0, options, lower=0.0, labels=_LABELS)
 
 

@@ -22,68 +22,88 @@ def solve(statement: Statement, operands: Sequence[Operand]) -> Answer:
         return run_eagerly(solve, statement, operands)
     if modes.is_transformed() or modes.is_forward_mode():
         return Answer(*_TransformableSolve.apply(statement, *operands))
-    return Answer(*_Solve.apply(statement, *operands))
+    call = _Call(statement, operands)
+    return Answer(*_Solve.apply(call, *[operands[at] for at in call.places]), *call.report)
 
 
-def _forward(statement: Statement, operands: Sequence[Operand]) -> tuple[Tensor, ...]:
-    if (modes.is_recording() or not modes.hold_memory(operands)) and library.can_express(statement):
-        return tuple(library.call(statement, operands))
-    problem = Problem(statement, operands)
-    return tuple(library.empty_answer(problem) if problem.device.type == "meta" else backends.run(problem))
+class _Call:
+    """A call without its tensors, which autograd keeps itself."""
+
+    __slots__ = ("numbers", "places", "report", "statement")
+    report: tuple[Tensor, Tensor]  # the status and the iterations
+
+    def __init__(self, statement: Statement, operands: Sequence[Operand]) -> None:
+        self.statement, self.numbers = statement, list(operands)
+        self.places = [at for at, operand in enumerate(operands) if operand is not None and type(operand) is not float]
+        for at in self.places:
+            self.numbers[at] = None
+
+    def problem(self, tensors: Sequence[Tensor]) -> Problem:
+        operands = self.numbers.copy()
+        for at, tensor in zip(self.places, tensors, strict=True):
+            operands[at] = tensor
+        return Problem(self.statement, operands)
 
 
-def _save(ctx: Any, statement: Statement, operands: Sequence[Operand], output: tuple[Tensor, ...]) -> list[Any]:
-    ctx.statement = statement
-    ctx.numbers = [None if isinstance(operand, Tensor) else operand for operand in operands]
-    ctx.set_materialize_grads(False)
-    saved = [*[operand if isinstance(operand, Tensor) else None for operand in operands], *output[:3]]
-    ctx.save_for_backward(*saved)
-    return saved
-
-
-def _restore(ctx: Any, saved: Sequence[Any]) -> tuple[Problem, Answer]:
-    *tensors, x, multiplier, status = saved
-    operands = [number if tensor is None else tensor for tensor, number in zip(tensors, ctx.numbers, strict=True)]
-    return Problem(ctx.statement, operands), Answer(x, multiplier, status, status)
-
-
-def _backward(ctx: Any, x_cotangent: Tensor | None, multiplier_cotangent: Tensor | None, *_: Any) -> tuple[Any, ...]:
-    problem, answer = _restore(ctx, ctx.saved_tensors)
-    return None, *backward.run(problem, answer, ctx.needs_input_grad[1:], x_cotangent, multiplier_cotangent)
+def _forward(problem: Problem, tensors: Sequence[Operand]) -> Answer:
+    if modes.is_recording() or not modes.hold_memory(tensors):
+        if library.can_express(problem.statement):
+            return library.call(problem.statement, problem.operands)
+        if problem.device.type == "meta":
+            return library.empty_answer(problem)
+    return backends.run(problem)
 
 
 class _Solve(torch.autograd.Function):
-    """Reverse mode only. This older style of Function costs a quarter as much per call as the one below."""
+    """Reverse mode only, with as few inputs and outputs as can be: each costs microseconds in every call."""
 
     @staticmethod
-    def forward(ctx: Any, statement: Statement, *operands: Operand) -> tuple[Tensor, ...]:
-        output = _forward(statement, operands)
-        _save(ctx, statement, operands, output)
-        return output
+    def forward(ctx: Any, call: _Call, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+        x, multiplier, status, iterations = _forward(call.problem(tensors), tensors)
+        ctx.call, call.report = call, (status, iterations)
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(x, multiplier, *tensors)
+        return x, multiplier
 
-    backward = staticmethod(_backward)
+    @staticmethod
+    def backward(ctx: Any, x_cotangent: Tensor | None, multiplier_cotangent: Tensor | None) -> tuple[Any, ...]:
+        (x, multiplier, *tensors), call = ctx.saved_tensors, ctx.call
+        wanted = [False] * len(call.numbers)
+        for at, flag in zip(call.places, ctx.needs_input_grad[1:], strict=True):
+            wanted[at] = flag
+        answer = Answer(x, multiplier, *call.report)
+        gradients = backward.run(call.problem(tensors), answer, wanted, x_cotangent, multiplier_cotangent)
+        return None, *[gradients[at] for at in call.places]
 
 
 class _TransformableSolve(torch.autograd.Function):
-    """For ``torch.func`` and forward mode."""
+    """The same for ``torch.func`` and forward mode."""
 
     @staticmethod
     def forward(statement: Statement, *operands: Operand) -> tuple[Tensor, ...]:
-        return _forward(statement, operands)
+        return tuple(_forward(Problem(statement, operands), operands))
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        ctx.save_for_forward(*_save(ctx, inputs[0], inputs[1:], output))
+        statement, *operands = inputs
+        ctx.call = _Call(statement, operands)
+        ctx.set_materialize_grads(False)
+        saved = (*output, *[operands[at] for at in ctx.call.places])
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
 
-    backward = staticmethod(_backward)
+    @staticmethod
+    def backward(ctx: Any, x_cotangent: Tensor | None, multiplier_cotangent: Tensor | None, *_: Any) -> tuple[Any, ...]:
+        saved = ctx.saved_tensors
+        problem, answer = ctx.call.problem(saved[4:]), Answer(*saved[:4])
+        return None, *backward.run(problem, answer, ctx.needs_input_grad[1:], x_cotangent, multiplier_cotangent)
 
     @staticmethod
     def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
         with modes.tracking_outer_tangents():
-            saved = [None if tensor is None else forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
-            problem, answer = _restore(ctx, saved)
-            x, multiplier = derivatives.push_forward(problem, answer, tangents)
-            return x, multiplier.expand_as(answer.multiplier), None, None
+            saved = [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
+            x, multiplier = derivatives.push_forward(ctx.call.problem(saved[4:]), Answer(*saved[:4]), tangents)
+            return x, multiplier.expand_as(saved[1]), None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], statement: Statement, *operands: Operand) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_conrap import failures, search
+from torch_conrap import failures, search, simplex
 from torch_conrap.dual import Dual
 from torch_conrap.elementwise import map_leaves
 from torch_conrap.errors import Status
@@ -28,7 +28,12 @@ def kernel_obstacle(statement: Statement, device: torch.device) -> str | None:
 
 def uses_kernels(problem: Problem) -> bool:
     """Tell whether the compiled kernels run this problem."""
-    return problem.statement.backend != "torch" and kernel_obstacle(problem.statement, problem.device) is None
+    statement = problem.statement
+    if "uses_kernels" not in statement.memo:
+        statement.memo["uses_kernels"] = (
+            statement.backend != "torch" and kernel_obstacle(statement, problem.device) is None
+        )
+    return statement.memo["uses_kernels"]
 
 
 @cache
@@ -57,7 +62,7 @@ def run(problem: Problem) -> Answer:
         answer, any_failed = kernels().solve(problem)
     else:
         with torch.no_grad():
-            answer = _solve_with_tensors(problem)
+            answer = simplex.solve(problem) or _solve_with_tensors(problem)
         any_failed = statement.on_failure == "raise" and bool((answer.status >= Status.INFEASIBLE).any())
     if any_failed and statement.on_failure == "raise":
         raise failures.explain(problem, answer.status)

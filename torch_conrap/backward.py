@@ -9,6 +9,11 @@ from torch_conrap import backends, derivatives, modes
 from torch_conrap.problem import Answer, Problem
 
 
+def may_fuse(problem: Problem) -> bool:
+    """Tell whether a kernel can serve. It builds no graph, so it cannot for second derivatives."""
+    return not torch.is_grad_enabled() and backends.uses_kernels(problem)
+
+
 def run(
     problem: Problem,
     answer: Answer,
@@ -21,11 +26,6 @@ def run(
         if multiplier_cotangent is None:
             return [None] * len(wanted)
         x_cotangent = answer.x.new_zeros(()).expand(problem.shape)
-    # A kernel builds no graph, so it cannot serve second derivatives.
-    fused = (
-        not torch.is_grad_enabled()
-        and backends.uses_kernels(problem)
-        and modes.is_plain_eager(answer.x, x_cotangent, multiplier_cotangent)
-    )
+    fused = may_fuse(problem) and modes.is_plain_eager(answer.x, x_cotangent, multiplier_cotangent)
     rule = backends.kernels().pull_back if fused else derivatives.pull_back
     return rule(problem, answer, wanted, x_cotangent, multiplier_cotangent)

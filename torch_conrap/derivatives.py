@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torch_conrap import kkt
+from torch_conrap import kkt, modes
 from torch_conrap.entries import Entries
 from torch_conrap.errors import Status
 from torch_conrap.problem import BUDGET, MASK, Answer, Problem
@@ -37,6 +37,8 @@ class System:
 
     def poison(self, per_entry: Tensor) -> Tensor:
         """Put NaN in the entries of problems with NaN input."""
+        if modes.is_plain_eager(self.has_nan_input) and self.has_nan_input.is_cpu and not self.has_nan_input.any():
+            return per_entry  # on the CPU, asking is cheaper than a pass
         return torch.where(self.entries.among_present(self.reduction.spread(self.has_nan_input)), torch.nan, per_entry)
 
 

@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from torch_conrap import passes, roots, search
-from torch_conrap.elementwise import epsilon, iterate
+from torch_conrap.distributed.shards import Shards
+from torch_conrap.elementwise import epsilon, finite_or, iterate
 from torch_conrap.entries import Entries
 from torch_conrap.errors import Status
 from torch_conrap.problem import Answer
@@ -18,9 +19,22 @@ class Dual:
 
     def __init__(self, entries: Entries, reduction: Reduction, budget: Tensor, rules: search.Rules) -> None:
         self.entries, self.reduction, self.budget, self.rules = entries, reduction, budget, rules
-        self.survey = reduction.total(passes.survey(entries, reduction.spread(budget)))
+        summands = passes.survey(entries, reduction.spread(budget))
+        self.survey = (
+            self._survey_ranks(reduction, summands) if isinstance(reduction, Shards) else reduction.total(summands)
+        )
         self.goal = search.set_goal(self.survey, budget, rules)
         self.solvable = self.goal.status == Status.OPTIMAL
+
+    def _survey_ranks(self, shards: Shards, summands: passes.Survey) -> passes.Survey:
+        """Survey a sharded problem, with a guess that saves collectives: each rank solves its share alone first."""
+        own = shards.local.total(summands)
+        count, least, most, *sizes = shards.sums_over_ranks(own[:-2])
+        by_count, by_range = own.entries / count, (own.most - own.least) / (most - least)
+        budget = finite_or(own.least + finite_or(by_range, by_count) * (self.budget - least), by_count * self.budget)
+        alone = Dual(self.entries, shards.local, budget, self.rules)
+        guess = torch.where(alone.solvable & (alone.goal.edge == 0), alone.complete(alone.begin()).point, own.max_guess)
+        return passes.Survey(count, least, most, *sizes, *shards.maxima_over_ranks([own.max_fault, guess]))
 
     def sweep(self, multiplier: Tensor) -> passes.Sweep:
         """Return the usage at ``multiplier``, and its slope."""
@@ -52,7 +66,10 @@ class Dual:
             at_low, at_high = torch.where(is_low, x, at_low), torch.where(is_low, at_high, x)
             known = (at_low - at_high).isfinite()
             least, greatest = torch.minimum(at_low, at_high), torch.maximum(at_low, at_high)
-            narrowed.enclosure = torch.where(known, least, narrowed.floor), torch.where(known, greatest, narrowed.ceiling)
+            narrowed.enclosure = (
+                torch.where(known, least, narrowed.floor),
+                torch.where(known, greatest, narrowed.ceiling),
+            )
             return following
 
         return iterate(step, state)

@@ -40,6 +40,11 @@ def finite_or(value: Tensor, fallback: Tensor | float) -> Tensor:
     return torch.where(torch.isfinite(value), value, fallback)
 
 
+def indicator(condition: Tensor, like: Tensor) -> Tensor:
+    """Return 1 where ``condition`` holds and 0 elsewhere."""
+    return condition.to(like.dtype) if isinstance(condition, Tensor) else torch.where(condition, 1.0, 0.0)
+
+
 def map_leaves(function: Callable[..., Any], first: Tree, *others: Tree) -> Tree:
     """Apply ``function`` across the matching fields of nested named tuples."""
     if not isinstance(first, tuple):

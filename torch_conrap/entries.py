@@ -1,6 +1,7 @@
 """The entries of a batch of problems, as the formulas of both backends see them."""
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -34,10 +35,8 @@ class Entries:
         # Where the response is already known to lie, if that is narrower than the box.
         self.enclosure: tuple[Tensor, Tensor] | None = None
 
-        self.present = mask  # None when every entry takes part
-        padding = None if "objective.linear" in constants else objective.is_padding()
-        if padding is not None:
-            self.present = ~padding if mask is None else mask & ~padding
+        if not isinstance(lower, Tensor):  # a kernel must have it before any branch
+            _ = self.present
 
         # The box, narrowed to the domains of the terms.
         self.floor, self.ceiling = lower, upper
@@ -47,6 +46,14 @@ class Entries:
                 self.floor = torch.clamp(self.floor, min=left)  # type: ignore[arg-type]
             if not (isinstance(right, float) and right == inf):
                 self.ceiling = torch.clamp(self.ceiling, max=right)  # type: ignore[arg-type]
+
+    @cached_property
+    def present(self) -> Tensor | None:
+        """Which entries take part, or None if all do."""
+        padding = None if "objective.linear" in self.constants else self.objective.is_padding()
+        if padding is None:
+            return self.mask
+        return ~padding if self.mask is None else self.mask & ~padding
 
     @property
     def weights(self) -> Tensor:
@@ -97,7 +104,8 @@ class Entries:
 
     def is_inside(self, x: Tensor) -> Tensor:
         """Tell which entries lie strictly between their bounds."""
-        return (x > self.floor) & (x < self.ceiling)
+        is_open_above = self.constants.get("upper") == inf and self.ceiling is self.upper
+        return x > self.floor if is_open_above else (x > self.floor) & (x < self.ceiling)
 
     def use(self, x: Tensor) -> Tensor:
         """Return ``g(x)``."""

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import finite_or, tiny
+from torch_conrap.elementwise import finite_or, indicator, tiny
 from torch_conrap.entries import Entries
 
 # An entry with almost no curvature multiplies the rounding of nu by 1 / h. Two shifts of nu remove that rounding.
@@ -83,12 +83,12 @@ class Linearisation:
         """Return each entry's part of the moments of ``load - shift * g'``."""
         load = load if shift is None else load - self.rated(shift)
         one = torch.ones_like(self.entries.floor)
-        compliance = torch.where(self.curved, one, 0.0) if self.compliance is None else self.compliance
+        compliance = indicator(self.curved, one) if self.compliance is None else self.compliance
         pull = self.rated(self._complied(torch.where(self.curved, load, 0.0)))
         flat_pull = flat_slope = torch.zeros_like(one)
         if self.flat is not None:
             flat_pull = self.rated(torch.where(self.flat, load, 0.0))
-            flat_slope = self.rated(self.rated(torch.where(self.flat, one, 0.0)))
+            flat_slope = self.rated(self.rated(indicator(self.flat, one)))
         return Moments(pull, self.rated(self.rated(compliance)), flat_pull, flat_slope)
 
     def velocity(self, load: Tensor, solved: Balance) -> Tensor:

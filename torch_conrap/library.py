@@ -10,10 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_conrap import backends, backward
+from torch_conrap import backends, backward, modes
 from torch_conrap.batching import solve_mapped
 from torch_conrap.methods import naming
-from torch_conrap.problem import SEGMENTS, Answer, Operand, Problem, Statement, operand_names
+from torch_conrap.problem import BUDGET, SEGMENTS, Answer, Operand, Problem, Statement, operand_names
 from torch_conrap.terms.base import BUILT_IN
 
 
@@ -70,16 +70,16 @@ def _from_arguments(
     return statement, operands
 
 
+_ARGUMENTS = (
+    "Tensor[] tensors, float[] numbers, str kinds, str objective, str usage, str labels, str sense, str method, "
+    "str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments"
+)
+# A failure is found by reading a value back, which a CUDA graph cannot do.
+_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+
+
 @torch.library.custom_op(
-    "torch_conrap::solve",
-    mutates_args=(),
-    schema=(
-        "(Tensor[] tensors, float[] numbers, str kinds, str objective, str usage, str labels, str sense, str method, "
-        "str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments) "
-        "-> (Tensor, Tensor, Tensor, Tensor)"
-    ),
-    # A failure is found by reading a value back, which a CUDA graph cannot do.
-    **({"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}),  # type: ignore[arg-type]
+    "torch_conrap::solve", mutates_args=(), schema=f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)", **_TAGS
 )
 def _solve(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(backends.run(Problem(*_from_arguments(*arguments))))
@@ -97,6 +97,26 @@ def _(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(empty_answer(Problem(*_from_arguments(*arguments))))
 
 
+@torch.library.custom_op(
+    "torch_conrap::solve_backward",
+    mutates_args=(),
+    schema=f"(Tensor[] answer, Tensor[] cotangents, bool[] wanted, {_ARGUMENTS}) -> Tensor[]",
+)
+def _solve_backward(
+    answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any
+) -> list[Tensor]:
+    """Return the wanted gradients from the fused kernel, which beats what a compiler makes of the rule."""
+    problem, (x, multiplier, status) = Problem(*_from_arguments(*arguments)), answer
+    gradients = backends.kernels().pull_back(problem, Answer(x, multiplier, status, status), wanted, *cotangents)
+    return [gradient for gradient in gradients if gradient is not None]
+
+
+@_solve_backward.register_fake
+def _(answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any) -> list[Tensor]:
+    likes = [answer[1] if at == BUDGET else answer[0] for at, flag in enumerate(wanted, -len(wanted)) if flag]
+    return [like.new_empty(like.shape) for like in likes]
+
+
 def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
     ctx.arguments = inputs[1:]
     ctx.save_for_backward(*inputs[0], *output[:3])
@@ -107,7 +127,15 @@ def _differentiate(ctx: Any, x_cotangent: Tensor, multiplier_cotangent: Tensor, 
     problem = Problem(*_from_arguments(tensors, *ctx.arguments))
     needs = iter(ctx.needs_input_grad[0])
     wanted = [isinstance(operand, Tensor) and next(needs) for operand in problem.operands]
-    gradients = backward.run(problem, Answer(x, multiplier, status, status), wanted, x_cotangent, multiplier_cotangent)
+    if backward.may_fuse(problem) and not modes.hold_memory([x]) and not modes.is_transformed():
+        groups = ([x, multiplier, status], [x_cotangent, multiplier_cotangent], tensors)
+        answer, cotangents, tensors = ([tensor.detach() for tensor in group] for group in groups)
+        found = iter(_solve_backward(answer, cotangents, wanted, tensors, *ctx.arguments))
+        gradients = [next(found) if flag else None for flag in wanted]
+    else:
+        gradients = backward.run(
+            problem, Answer(x, multiplier, status, status), wanted, x_cotangent, multiplier_cotangent
+        )
     of_tensors = [
         gradient for gradient, operand in zip(gradients, problem.operands, strict=True) if isinstance(operand, Tensor)
     ]

@@ -1,6 +1,7 @@
 """What PyTorch is doing around a call. All of the package's uses of PyTorch's private state are here."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -48,6 +49,13 @@ def is_plain_eager(*values: Any) -> bool:
 def needs_gradient(value: Tensor) -> bool:
     """Tell whether either mode of autograd tracks ``value``."""
     return value.requires_grad or (is_forward_mode() and forward_ad.unpack_dual(value).tangent is not None)
+
+
+def keeping_saved_tensors() -> Any:
+    """Return a context for a private graph, which an enclosing checkpoint must not drop and rerun the model for."""
+    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda saved: saved)
 
 
 def tracking_outer_tangents() -> Any:

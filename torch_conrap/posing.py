@@ -1,13 +1,13 @@
 """From the arguments of a call to a validated problem, and from its results back to the caller's layout."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from math import inf
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_conrap import autograd, backends
+from torch_conrap import autograd, backends, modes
 from torch_conrap.arguments import Arguments
 from torch_conrap.axes import Axes
 from torch_conrap.distributed import agreement
@@ -17,7 +17,9 @@ from torch_conrap.errors import check_choice
 from torch_conrap.methods import naming
 from torch_conrap.options import check_option_names
 from torch_conrap.problem import SEGMENTS, Answer, Operand, Problem, Statement
+from torch_conrap.signatures import signature
 from torch_conrap.terms import Linear, Term
+from torch_conrap.terms.base import is_built_in
 
 
 class Posed(NamedTuple):
@@ -76,14 +78,56 @@ def pose(
     group = options.get("group")
     call = (objective, Linear(1.0) if usage is None else usage, (lower, upper, budget), options, labels or {})
     if group is None:
-        arguments = Arguments(*call)
-        if not arguments.has_dtensor:
-            return _spread(_arrange(arguments, sense, options), arguments)
+        posed = _pose_local(call, sense, options) if torch.compiler.is_compiling() else _recall(call, sense, options)
+        if posed is not None:
+            return posed
     if torch.compiler.is_compiling():
         from torch_conrap.graph_break import run_eagerly
 
         return run_eagerly(_pose_distributed, call, sense, options)
     return _pose_distributed(call, sense, options)
+
+
+def _pose_local(call: tuple[Any, ...], sense: str, options: Mapping[str, Any]) -> Posed | None:
+    """Pose a problem that one process holds. Return None for DTensors."""
+    arguments = Arguments(*call)
+    return None if arguments.has_dtensor else _spread(_arrange(arguments, sense, options), arguments)
+
+
+# For calls whose tensors needed no conversion: the result without them, and their places in it.
+_known: dict[Hashable, tuple[Posed, list[int]]] = {}
+_KNOWN_LIMIT = 512
+
+
+def _recall(call: tuple[Any, ...], sense: str, options: Mapping[str, Any]) -> Posed | None:
+    """Do as ``_pose_local``, but validate each kind of call once."""
+    objective, usage, (lower, upper, budget), _, labels = call
+    if not (is_built_in(type(objective)) and is_built_in(type(usage))) or modes.is_recording():
+        return _pose_local(call, sense, options)
+    given = [*vars(objective).values(), *vars(usage).values(), lower, upper, options.get("mask"), budget]
+    contents = signature([*given, sense, *options.values()])
+    key = (type(objective), type(usage), contents, *options, *labels.values())
+    if contents is not None and (known := _known.get(key)) is not None:
+        (statement, operands, axes, dtype, _), places = known
+        operands = operands.copy()
+        for at in places:
+            operands[at] = given[at]
+        return Posed(statement, operands, axes, dtype)
+
+    posed = _pose_local(call, sense, options)
+    if posed is not None and contents is not None:
+        places = [at for at, operand in enumerate(posed.operands) if isinstance(operand, Tensor)]
+        # With no floating tensor, the type would follow a default that can change.
+        if all(at < len(given) and posed.operands[at] is given[at] for at in places) and any(
+            given[at].is_floating_point() for at in places
+        ):
+            if len(_known) >= _KNOWN_LIMIT:
+                _known.clear()
+            _known[key] = (
+                posed._replace(operands=[None if at in places else x for at, x in enumerate(posed.operands)]),
+                places,
+            )
+    return posed
 
 
 def _arrange(arguments: Arguments, sense: str, options: Mapping[str, Any], group: Any = None) -> Posed:

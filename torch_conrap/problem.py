@@ -35,7 +35,7 @@ class Statement:
     resolution: float  # the epsilon of the coarsest type that the budget, usage or bounds came in
     num_segments: int | None = None
     group: Any = None
-    memo: dict[str, Any] = field(default_factory=dict)  # what the forward kernel leaves for the backward one
+    memo: dict[str, Any] = field(default_factory=dict)  # what the backends have worked out already
 
     def afresh(self) -> "Statement":
         """Return a copy for other operands."""

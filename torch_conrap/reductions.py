@@ -75,9 +75,9 @@ class Segments(Reduction):
         if value.dtype != wide:
             return self._scatter_sum(value.to(wide)).to(value.dtype)
         # With no wider type, round to a grid on which sums are exact, and add what is left over separately.
-        bound = self.spread(finite_or(4 * self._scatter_sum(value.detach().abs()), 0.0))
-        finite = finite_or(value.detach(), 0.0)
-        coarse = (finite + bound) - bound
+        with torch.no_grad():
+            bound = self.spread(finite_or(4 * self._scatter_sum(value.abs()), 0.0))
+            coarse = (finite_or(value, 0.0) + bound) - bound
         return self._scatter_sum(coarse) + self._scatter_sum(value - coarse)
 
     def max(self, value: Tensor) -> Tensor:

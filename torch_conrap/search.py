@@ -3,6 +3,7 @@
 Both backends run these same steps: ``set_goal``, ``begin``, ``advance`` until done, ``plan_finish`` and ``judge``.
 """
 
+from functools import cache
 from math import inf
 from typing import NamedTuple
 
@@ -63,6 +64,7 @@ class Finish(NamedTuple):
     may_leap: Tensor
 
 
+@cache
 def rules_for(sense: str, arithmetic: torch.dtype, result: torch.dtype, resolution: float) -> tuple[float, ...]:
     """Return the numeric fields of ``Rules``, for a backend that computes in ``arithmetic``."""
     if arithmetic == torch.float32:
@@ -106,7 +108,9 @@ def begin(goal: Goal, guess: Tensor, rules: Rules) -> Search:
     at_zero = torch.abs(goal.budget) == inf
     point = torch.clamp(torch.where(at_zero, zero, finite_or(guess, zero)), rules.lowest, rules.highest)
     bracket = roots.enclose(zero - inf, zero + inf, goal.most - goal.budget, goal.least - goal.budget)
-    return Search(bracket, point, point, zero + inf, zero > 0, (goal.status != float(Status.OPTIMAL)) | (goal.edge != 0))
+    return Search(
+        bracket, point, point, zero + inf, zero > 0, (goal.status != float(Status.OPTIMAL)) | (goal.edge != 0)
+    )
 
 
 def advance(search: Search, sweep: passes.Sweep, goal: Goal, rules: Rules) -> Search:

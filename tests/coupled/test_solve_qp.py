@@ -24,15 +24,23 @@ def by_cvxpy(P, linear, weights, budget, sense, lower, upper):
     x = cp.Variable(len(linear))
     used = weights.numpy() @ x
     relation = {"==": used == budget, "<=": used <= budget, ">=": used >= budget}[sense]
-    problem = cp.Problem(cp.Minimize(cp.quad_form(x, cp.psd_wrap(P.numpy())) / 2 + linear.numpy() @ x), [relation, x >= lower, x <= upper])
+    problem = cp.Problem(
+        cp.Minimize(cp.quad_form(x, cp.psd_wrap(P.numpy())) / 2 + linear.numpy() @ x),
+        [relation, x >= lower, x <= upper],
+    )
     problem.solve(solver=cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     return x.value, problem.value
 
 
 def test_the_papers_examples(method):
     P = f64([[2, -2, 0], [-2, 4, 0], [0, 0, 2]])
-    assert_near(tc.solve_qp(P, 0, 0, weights=[0, 0, 1], lower=[1, 0, -1], upper=[5, 1, 1], method=method).x, [1, 0.5, 0])
-    assert_near(tc.solve_qp(f64([[45, -20], [-20, 10]]), [30, -20], 1, weights=[0, 1], lower=0, upper=1, method=method).x, [0, 1])
+    assert_near(
+        tc.solve_qp(P, 0, 0, weights=[0, 0, 1], lower=[1, 0, -1], upper=[5, 1, 1], method=method).x, [1, 0.5, 0]
+    )
+    assert_near(
+        tc.solve_qp(f64([[45, -20], [-20, 10]]), [30, -20], 1, weights=[0, 1], lower=0, upper=1, method=method).x,
+        [0, 1],
+    )
     assert_near(tc.solve_qp(f64([[3, 1], [1, 3]]), [-4, 4], 0, lower=[0, -1], upper=[5, 1], method=method).x, [1, -1])
 
 
@@ -63,7 +71,9 @@ def test_degenerate_integer_problems_reach_the_kkt_conditions(method, sense):
     root, linear, weights, inside = (torch.randint(-2, 3, shape).double() for shape in [(300, 5, 5), *[(300, 5)] * 3])
     gaps = f64([0, 0, 1, 2, inf])[torch.randint(5, (2, 300, 5))]
     P, budget = root @ root.mT + torch.eye(5), (weights * inside).sum(-1)
-    found = tc.solve_qp(P, linear, budget, weights=weights, sense=sense, lower=inside - gaps[0], upper=inside + gaps[1], method=method)
+    found = tc.solve_qp(
+        P, linear, budget, weights=weights, sense=sense, lower=inside - gaps[0], upper=inside + gaps[1], method=method
+    )
     assert found.kkt_residual().max() < 1e-13
 
 
@@ -77,7 +87,10 @@ def test_scale_does_not_matter(method, scale):
 
 def test_a_diagonal_matrix_agrees_with_solve(method):
     curvature, linear = uniform(1, 5, 20), normal(3, 20)
-    found, expected = tc.solve_qp(curvature.diag(), linear, 2.1, lower=0, upper=0.3, method=method), tc.solve(tc.terms.Quadratic(curvature, linear), 2.1, lower=0, upper=0.3)
+    found, expected = (
+        tc.solve_qp(curvature.diag(), linear, 2.1, lower=0, upper=0.3, method=method),
+        tc.solve(tc.terms.Quadratic(curvature, linear), 2.1, lower=0, upper=0.3),
+    )
     assert_near(found.x, expected.x)
     assert_near(found.value, expected.value)
 
@@ -103,12 +116,33 @@ def test_low_rank_takes_a_size_that_no_dense_matrix_could():
 @pytest.mark.parametrize("form", ["shared", "batched", "low rank"])
 def test_every_input_has_its_derivatives(sense, form):
     def solve(linear, weights, budget, lower, upper, *parts):
-        found = tc.solve_qp(tc.LowRank(*parts) if parts[1:] else parts[0], linear, budget, weights=weights, sense=sense, lower=lower, upper=upper)
+        found = tc.solve_qp(
+            tc.LowRank(*parts) if parts[1:] else parts[0],
+            linear,
+            budget,
+            weights=weights,
+            sense=sense,
+            lower=lower,
+            upper=upper,
+        )
         return found.x, found.multiplier, found.value
 
-    parts = {"shared": [conditioned(4, 5) + 0.01 * normal(4, 4)], "batched": [conditioned(4, 5, 2)], "low rank": [uniform(1, 2, 2, 4), normal(4, 2)]}
+    parts = {
+        "shared": [conditioned(4, 5) + 0.01 * normal(4, 4)],
+        "batched": [conditioned(4, 5, 2)],
+        "low rank": [uniform(1, 2, 2, 4), normal(4, 2)],
+    }
     linear = f64([[3, 0.1, -0.1, 0.2], [-3, 0.1, 0.0, -0.2]])
-    check_derivatives(solve, linear, uniform(1, 2, 4), f64([-2, 2]), uniform(-0.9, -0.6, 4), uniform(0.6, 0.9, 4), *parts[form], forward=False)
+    check_derivatives(
+        solve,
+        linear,
+        uniform(1, 2, 4),
+        f64([-2, 2]),
+        uniform(-0.9, -0.6, 4),
+        uniform(0.6, 0.9, 4),
+        *parts[form],
+        forward=False,
+    )
 
 
 @pytest.mark.parametrize("shape", [(), (2, 1), (2, 3)])
@@ -126,7 +160,9 @@ def test_chunks_change_nothing(monkeypatch, shape):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.bfloat16])
 def test_the_result_has_the_type_of_the_inputs(dtype):
-    found = tc.solve_qp(torch.eye(10, dtype=dtype), torch.arange(10), 1.0, lower=0.0, upper=torch.full((10,), 0.1, dtype=dtype))
+    found = tc.solve_qp(
+        torch.eye(10, dtype=dtype), torch.arange(10), 1.0, lower=0.0, upper=torch.full((10,), 0.1, dtype=dtype)
+    )
     assert found.x.dtype == found.value.dtype == found.multiplier.dtype == dtype
     assert_near(found.x, [0.1] * 10, torch.finfo(dtype).eps)
 
@@ -141,7 +177,13 @@ def test_a_bad_problem_does_not_harm_the_others(method):
     P[1, 0, 1], P[2, 1, 0] = 9, nan
     linear = f64([[0.1, 0], [0, 0], [0, 0], [0, 0], [inf, 0]]).requires_grad_()
     found = tc.solve_qp(P.requires_grad_(), linear, [1, 1, 1, 5, 1], lower=0, upper=1, method=method, on_failure="nan")
-    assert [tc.Status(code).name for code in found.status.tolist()] == ["OPTIMAL", "INVALID", "NAN_INPUT", "INFEASIBLE", "NAN_INPUT"]
+    assert [tc.Status(code).name for code in found.status.tolist()] == [
+        "OPTIMAL",
+        "INVALID",
+        "NAN_INPUT",
+        "INFEASIBLE",
+        "NAN_INPUT",
+    ]
     assert_near(found.x, [[0.45, 0.55], *[[nan, nan]] * 4])
     found.x[:, 0].square().sum().backward()
     assert_near(linear.grad, [[-0.45, 0.45], [0, 0], [nan, nan], [0, 0], [nan, nan]])

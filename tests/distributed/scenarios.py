@@ -32,7 +32,10 @@ def compare(function, y, each, part, **options):
     options |= {"segments": options["segments"][part]} if "segments" in options else {}
     found = function(y[:, part], each, group=dist.group.WORLD, **options)
     assert_near(found, expected[:, part])
-    whole, shard = torch.autograd.grad(expected, (y, each), cotangent), torch.autograd.grad(found, (y, each), cotangent[:, part])
+    whole, shard = (
+        torch.autograd.grad(expected, (y, each), cotangent),
+        torch.autograd.grad(found, (y, each), cotangent[:, part]),
+    )
     assert_near(shard[0][:, part], whole[0][:, part], 1e-10)
     assert_near(shard[1], whole[1], 1e-10)
 
@@ -57,7 +60,9 @@ def shared_arguments_and_second_derivatives():
         def derivatives(part, y=y, cap=cap, budget=budget, **options):
             found = tc.solve(tc.terms.Entropy(linear=y[:, part]), budget, upper=cap, **options)
             assert found.kkt_residual().max() < 1e-14
-            first = torch.autograd.grad(found.x.sin().sum() + (found.value * found.multiplier).sum(), (cap, budget), create_graph=True)
+            first = torch.autograd.grad(
+                found.x.sin().sum() + (found.value * found.multiplier).sum(), (cap, budget), create_graph=True
+            )
             return *first, *torch.autograd.grad(first[0].square().sum() + first[1], (cap, budget))
 
         for a, b in zip(derivatives(own(sizes), group=dist.group.WORLD), derivatives(slice(None)), strict=True):
@@ -105,11 +110,16 @@ def dtensors():
             found, expected = function(sharded, each), function(y, each)
             assert isinstance(found, DTensor) and found.placements == (placement,)
             assert_near(found.full_tensor(), expected)
-            shards, whole = torch.autograd.grad(found.full_tensor(), (sharded, each), cotangent), torch.autograd.grad(expected, (y, each), cotangent)
+            shards, whole = (
+                torch.autograd.grad(found.full_tensor(), (sharded, each), cotangent),
+                torch.autograd.grad(expected, (y, each), cotangent),
+            )
             assert_near(shards[0].full_tensor(), whole[0], 1e-10)
             assert_near(shards[1], whole[1], 1e-10)
         for dim in (0, 1, (0, 1)):
-            found, expected = (tc.solve(tc.terms.SquaredDistance(point), 1.0, lower=0.0, dim=dim) for point in (sharded, y))
+            found, expected = (
+                tc.solve(tc.terms.SquaredDistance(point), 1.0, lower=0.0, dim=dim) for point in (sharded, y)
+            )
             assert_near(found.x.full_tensor(), expected.x)
             assert_near(found.value.full_tensor(), expected.value)
         ids = torch.tensor([0, 1, 0, 2, 2, 1, 0])
@@ -128,7 +138,11 @@ def dtensors():
 def data_parallel():
     def model():
         torch.manual_seed(1)
-        return nn.Sequential(nn.Linear(4, 5), tc.nn.Entmax(nn.Parameter(torch.tensor(1.4))), tc.nn.CappedSimplexProjection(cap=torch.full((5,), 0.4))).double()
+        return nn.Sequential(
+            nn.Linear(4, 5),
+            tc.nn.Entmax(nn.Parameter(torch.tensor(1.4))),
+            tc.nn.CappedSimplexProjection(cap=torch.full((5,), 0.4)),
+        ).double()
 
     alone, parallel = model(), nn.parallel.DistributedDataParallel(model())
     inputs = normal(dist.get_world_size(), 6, 4)
@@ -142,7 +156,15 @@ def data_parallel():
         assert_near(a, b)
 
 
-SCENARIOS = [functions, segments_and_methods, shared_arguments_and_second_derivatives, failures, collectives, dtensors, data_parallel]
+SCENARIOS = [
+    functions,
+    segments_and_methods,
+    shared_arguments_and_second_derivatives,
+    failures,
+    collectives,
+    dtensors,
+    data_parallel,
+]
 
 if __name__ == "__main__":
     store, rank, size = sys.argv[1], *map(int, sys.argv[2:])

@@ -15,7 +15,9 @@ def test_every_scenario_passes_on_every_rank(size, tmp_path):
     command = [sys.executable, "-m", "tests.distributed.scenarios", str(tmp_path / "store")]
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
     ranks = [
-        subprocess.Popen([*command, str(rank), str(size)], cwd=Path(__file__).parents[2], env=os.environ | LOOPBACK, **streams)
+        subprocess.Popen(
+            [*command, str(rank), str(size)], cwd=Path(__file__).parents[2], env=os.environ | LOOPBACK, **streams
+        )
         for rank in range(size)
     ]
     try:

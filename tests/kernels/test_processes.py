@@ -15,7 +15,9 @@ from torch_conrap.kernels import threads
 
 
 def run(code, **arguments):
-    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=240, check=False, **arguments)
+    result = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, timeout=240, check=False, **arguments
+    )
     assert result.returncode == 0, result.stderr
     return result.stdout
 
@@ -27,7 +29,9 @@ def test_importing_the_package_does_not_import_numba():
 @pytest.mark.parametrize("shape", [(300, 200), (1, 300_000)])
 def test_the_thread_count_is_followed_and_changes_no_bit(two_threads, shape, monkeypatch):
     y, teams, run_worker = torch.randn(shape), [], threads.run
-    monkeypatch.setattr(threads, "run", lambda worker, job, team: (teams.append(threads.available()), run_worker(worker, job, team)))
+    monkeypatch.setattr(
+        threads, "run", lambda worker, job, team: (teams.append(threads.available()), run_worker(worker, job, team))
+    )
     together = tc.project_knapsack(y, y.abs(), 9.0)
     torch.set_num_threads(1)
     assert torch.equal(tc.project_knapsack(y, y.abs(), 9.0), together)
@@ -65,7 +69,9 @@ def test_the_cache_is_reused_and_an_unwritable_one_is_no_error(tmp_path):
     # A file in the place of a folder stops even root from writing there.
     (blocked := package / "kernels" / "__pycache__").touch()
     code = "import torch_conrap as tc; print(tc.__file__, tc.project_simplex([1, 0.5]).tolist())"
-    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | {"NUMBA_DEBUG_CACHE": "1"}
+    environment = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"} | {
+        "NUMBA_DEBUG_CACHE": "1"
+    }
 
     def solve_with_home(home):
         output = run(code, cwd=tmp_path, env=environment | {"HOME": str(home), "XDG_CACHE_HOME": str(home)})

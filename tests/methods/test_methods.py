@@ -42,13 +42,23 @@ def test_infinite_and_equal_bounds_masks_and_segments(method):
 @pytest.mark.parametrize("method", METHODS, ids=repr)
 def test_a_monotone_nonlinear_usage(method):
     usage, lower, upper = T.Power(uniform(1, 2, 10), 2.5), uniform(0, 0.8, 10), uniform(1, 2, 10)
-    assert_same(method, T.Log(uniform(0.1, 5, 3, 10)), f64([10, 14, 999]), usage=usage, sense="<=", lower=lower, upper=upper)
+    assert_same(
+        method, T.Log(uniform(0.1, 5, 3, 10)), f64([10, 14, 999]), usage=usage, sense="<=", lower=lower, upper=upper
+    )
 
 
 @pytest.mark.parametrize("method", [M.Chord(), M.Newton()], ids=repr)
 def test_a_usage_that_is_not_monotone_and_a_huge_multiplier(method):
     usage = T.Quadratic(uniform(1, 30, 20), -uniform(1, 35, 20))
-    assert_same(method, T.Quadratic(1e30 * uniform(1, 20, 20), -1e30 * uniform(1, 25, 20)), -200.0, usage=usage, sense="<=", lower=0, upper=9)
+    assert_same(
+        method,
+        T.Quadratic(1e30 * uniform(1, 20, 20), -1e30 * uniform(1, 25, 20)),
+        -200.0,
+        usage=usage,
+        sense="<=",
+        lower=0,
+        upper=9,
+    )
 
 
 @pytest.mark.parametrize("method", METHODS, ids=repr)
@@ -63,7 +73,14 @@ def test_a_method_finds_the_multiplier_itself(method, monkeypatch):
 
     monkeypatch.setattr(Dual, "complete", counting)
     objective = T.Quadratic(uniform(1, 20, 5, 400), -uniform(1, 25, 5, 400))
-    tc.solve(objective, 15000.0, weights=uniform(1, 30, 400), lower=uniform(0, 3, 400), upper=uniform(3, 11, 400), method=method)
+    tc.solve(
+        objective,
+        15000.0,
+        weights=uniform(1, 30, 400),
+        lower=uniform(0, 3, 400),
+        upper=uniform(3, 11, 400),
+        method=method,
+    )
     assert added[-1] <= 2
 
 
@@ -90,7 +107,9 @@ def test_pegging_variants_invert_different_entries(monkeypatch):
         sizes, respond = [], pool.Pool.respond
         with monkeypatch.context() as patch:
             patch.setattr(pool.Pool, "respond", lambda self, at: (sizes.append(len(self.ids)), respond(self, at))[1])
-            tc.project_capped_simplex(torch.linspace(0, 1, 100).double(), 0.0, cap, floor=-cap + 0.01, method=M.Pegging(variant))
+            tc.project_capped_simplex(
+                torch.linspace(0, 1, 100).double(), 0.0, cap, floor=-cap + 0.01, method=M.Pegging(variant)
+            )
         return sizes[1]  # the first call is for the entries that cannot move
 
     for cap in (0.1, 0.45):
@@ -103,7 +122,9 @@ def test_breakpoint_variants_do_different_work(monkeypatch):
     tested, sides, y = {}, pool.Pool.sides, normal(300)
     for method in BREAKPOINT:
         sizes = tested[method.variant] = []
-        monkeypatch.setattr(pool.Pool, "sides", lambda self, at, sizes=sizes: (sizes.append(len(self.ids)), sides(self, at))[1])
+        monkeypatch.setattr(
+            pool.Pool, "sides", lambda self, at, sizes=sizes: (sizes.append(len(self.ids)), sides(self, at))[1]
+        )
         tc.project_capped_simplex(y, 140.0, method=method)
     assert sum(tested["MMB"]) < sum(tested["MB"]) < sum(tested["RUSB"])
     assert len(tested["SB"]) <= 10  # log2 of the breakpoints
@@ -117,7 +138,14 @@ def test_a_broken_assumption_is_named(method):
         tc.project_lp_ball(f64([3, 4]), p=2, method=method)
 
 
-@pytest.mark.parametrize(("make", "words"), [(lambda: M.Chord(0.5), "gamma.*0.5"), (lambda: M.Pegging("MB"), "variant.*'MB'"), (lambda: M.Breakpoint("x"), "variant")])
+@pytest.mark.parametrize(
+    ("make", "words"),
+    [
+        (lambda: M.Chord(0.5), "gamma.*0.5"),
+        (lambda: M.Pegging("MB"), "variant.*'MB'"),
+        (lambda: M.Breakpoint("x"), "variant"),
+    ],
+)
 def test_a_bad_setting_is_named(make, words):
     with pytest.raises(ValueError, match=words):
         make()

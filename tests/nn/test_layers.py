@@ -39,7 +39,9 @@ def test_a_learned_alpha_stays_valid_and_keeps_learning(alpha):
 
 
 def test_an_allocation_learns_the_parameters_of_its_usage():
-    layer = tc.nn.Allocation(tc.terms.SquaredDistance, 0.5, usage=tc.terms.Quadratic(nn.Parameter(torch.ones(2))), sense="<=")
+    layer = tc.nn.Allocation(
+        tc.terms.SquaredDistance, 0.5, usage=tc.terms.Quadratic(nn.Parameter(torch.ones(2))), sense="<="
+    )
     x = layer(torch.tensor([3.0, 4.0]))
     assert_near(x, [0.6, 0.8], 1e-6)
     x.sum().backward()

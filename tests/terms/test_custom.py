@@ -75,7 +75,13 @@ def test_an_entry_follows_the_kink_that_holds_it():
 
 @pytest.mark.parametrize(
     ("function", "lower", "upper"),
-    [(lambda x: -(x**2), 0, 1), (torch.sin, 0, 6), (lambda x: x**4 - x**2, -inf, inf), (lambda x: -x.abs(), -1, 1), (lambda x: -x.log(), -1, 1)],
+    [
+        (lambda x: -(x**2), 0, 1),
+        (torch.sin, 0, 6),
+        (lambda x: x**4 - x**2, -inf, inf),
+        (lambda x: -x.abs(), -1, 1),
+        (lambda x: -x.log(), -1, 1),
+    ],
 )
 def test_a_visibly_non_convex_function_is_invalid(function, lower, upper):
     with pytest.raises(tc.InvalidProblemError, match=r"defined and convex.*entry 0"):

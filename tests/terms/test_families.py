@@ -13,7 +13,14 @@ from tests.support import assert_near, budget_error, check_derivatives, f64, nor
 T = tc.terms
 CURVED = [name for name in FAMILIES if name != "Linear"]
 PAIRS = [("SquaredDistance", name) for name in CURVED]
-PAIRS += [("Quadratic", "Quadratic"), ("Linear", "Entropy"), ("Linear", "Power"), ("Log", "Power"), ("Reciprocal", "Quadratic"), ("Custom", "Log")]
+PAIRS += [
+    ("Quadratic", "Quadratic"),
+    ("Linear", "Entropy"),
+    ("Linear", "Power"),
+    ("Log", "Power"),
+    ("Reciprocal", "Quadratic"),
+    ("Custom", "Log"),
+]
 
 
 def skip_uncompiled(backend, *names):
@@ -25,10 +32,16 @@ def skip_uncompiled(backend, *names):
 @pytest.mark.parametrize("name", FAMILIES)
 def test_an_objective_agrees_with_cvxpy(backend, name, sense):
     skip_uncompiled(backend, name)
-    values, (lower, upper), weights = families.parameters(name, 9), families.box(9), f64([1, 2, -1, 0.5, 0, 1, 3, -0.3, 1])
+    values, (lower, upper), weights = (
+        families.parameters(name, 9),
+        families.box(9),
+        f64([1, 2, -1, 0.5, 0, 1, 3, -0.3, 1]),
+    )
     for fraction in (0.25, 0.75):
         budget = weights @ torch.lerp(lower, upper, torch.where(weights > 0, f64(fraction), 1 - fraction))
-        found = tc.solve(families.make(name, values), budget, weights=weights, sense=sense, lower=lower, upper=upper, backend=backend)
+        found = tc.solve(
+            families.make(name, values), budget, weights=weights, sense=sense, lower=lower, upper=upper, backend=backend
+        )
         x, value = families.by_cvxpy((name, values), ("Linear", [weights]), budget, sense, lower, upper)
         assert_near(found.x, x, 1e-4)
         assert_near(found.value, value, 1e-8)
@@ -55,7 +68,9 @@ def test_every_parameter_of_an_objective_has_its_derivatives(backend, name):
     lower, upper = families.box(4)
 
     def solve(budget, *values):
-        found = tc.solve(families.make(name, values), budget, weights=[1, 2, 1, 0.5], lower=lower, upper=upper, backend=backend)
+        found = tc.solve(
+            families.make(name, values), budget, weights=[1, 2, 1, 0.5], lower=lower, upper=upper, backend=backend
+        )
         return found.x, found.multiplier, found.value
 
     check_derivatives(solve, f64(2.1), *families.parameters(name, 4))
@@ -68,7 +83,15 @@ def test_every_parameter_of_a_usage_has_its_derivatives(backend, name):
 
     def solve(budget, point, upper, *values):
         usage = families.make(name, values)
-        found = tc.solve(T.SquaredDistance(point, upper**0), budget, usage=usage, sense="<=", lower=lower, upper=upper, backend=backend)
+        found = tc.solve(
+            T.SquaredDistance(point, upper**0),
+            budget,
+            usage=usage,
+            sense="<=",
+            lower=lower,
+            upper=upper,
+            backend=backend,
+        )
         return found.x, found.multiplier
 
     budget = families.binding_budget(T.SquaredDistance(point), families.make(name, values), lower, upper)
@@ -85,7 +108,11 @@ def test_parameters_may_span_twelve_orders_and_be_zero(backend, name, dtype):
     scale, other = spread(20, 30), uniform(0.5, 2, 20, 30)
     scale[10:, :3] = 0
     scale, other, weights = (value.to(dtype).requires_grad_() for value in (scale, other, spread(20, 30) ** 0.25))
-    term = {"Exponential": T.Exponential(scale, other), "Power": T.Power(scale, 1 + other), "Log": T.Log(scale, other)}.get(name)
+    term = {
+        "Exponential": T.Exponential(scale, other),
+        "Power": T.Power(scale, 1 + other),
+        "Log": T.Log(scale, other),
+    }.get(name)
     budget = (10 ** uniform(-3, 1, 20)).to(dtype)
     found = tc.solve(term or getattr(T, name)(scale), budget, weights=weights, lower=0.0, backend=backend)
     promise = 1e-13 if dtype == torch.float64 else 1e-6
@@ -98,7 +125,12 @@ def test_parameters_may_span_twelve_orders_and_be_zero(backend, name, dtype):
 @pytest.mark.parametrize("scale", [1e-12, 1, 1e12])
 def test_closed_forms_hold_at_any_scale(backend, dtype, scale):
     c, tolerance = uniform(1, 9, 7).to(dtype), 1e-13 if dtype == torch.float64 else 1e-6
-    shares = {T.Reciprocal(c * scale): c.sqrt(), T.Log(c * scale): c, T.Entropy(c * scale): c, T.Power(c * scale, 3): c**-0.5}
+    shares = {
+        T.Reciprocal(c * scale): c.sqrt(),
+        T.Log(c * scale): c,
+        T.Entropy(c * scale): c,
+        T.Power(c * scale, 3): c**-0.5,
+    }
     for term, share in shares.items():
         for budget in (scale, 1 / scale):
             assert_near(tc.solve(term, budget, lower=0.0, backend=backend).x / budget, share / share.sum(), tolerance)
@@ -110,7 +142,11 @@ def test_a_search_budget_so_large_that_the_multiplier_underflows(backend, dtype,
     scale, rate = f64([1, 2, 3]), f64([1, 2, 0.5])
     offsets = (scale * rate).log() / rate
     expected = offsets + (budget - offsets.sum()) / rate / (1 / rate).sum()
-    assert_near(tc.solve(T.Exponential(scale.to(dtype), rate.to(dtype)), budget, backend=backend).x, expected, 1e-6 if dtype == torch.float32 else 1e-12)
+    assert_near(
+        tc.solve(T.Exponential(scale.to(dtype), rate.to(dtype)), budget, backend=backend).x,
+        expected,
+        1e-6 if dtype == torch.float32 else 1e-12,
+    )
 
 
 def test_negative_rates_and_gains_mirror_the_problem(backend):

@@ -70,10 +70,18 @@ class Shards(Reduction):
         return self.maxima([value])[0]
 
     def sums(self, values: Sequence[Tensor]) -> list[Tensor]:
-        return list(_Sum.apply(self._stack(self.local.sums(values)), self.group)) if values else []
+        return self.sums_over_ranks(self.local.sums(values))
 
     def maxima(self, values: Sequence[Tensor]) -> list[Tensor]:
-        return list(all_reduce(self._stack(self.local.maxima(values)), self.group, largest=True)) if values else []
+        return self.maxima_over_ranks(self.local.maxima(values))
+
+    def sums_over_ranks(self, values: Sequence[Tensor]) -> list[Tensor]:
+        """Add up values per problem."""
+        return list(_Sum.apply(self._stack(values), self.group)) if values else []
+
+    def maxima_over_ranks(self, values: Sequence[Tensor]) -> list[Tensor]:
+        """Return the largest of values per problem."""
+        return list(all_reduce(self._stack(values), self.group, largest=True)) if values else []
 
     def spread(self, value: Tensor) -> Tensor:
         return self.local.spread(share(value, self.group))

@@ -6,6 +6,7 @@ It reaches entries only through a program's passes, so it is compiled once for a
 from typing import Any
 
 import numba
+import numpy as np
 from numba import types
 
 from torch_conrap import kkt, passes, search
@@ -23,6 +24,7 @@ WORKER_SIGNATURE = types.void(types.int64)
 _SAMPLED_LENGTH, _SAMPLE_STEPS = 16 * SAMPLE, 12
 # Below this length a sweep costs no more than screening.
 _SCREENED_LENGTH = 32
+_WHOLE = np.False_  # for run_pass; not a literal, for the same reason as the passes' numbers
 _NO_NUMBERS = (0.0, 0.0, 0.0, 0.0)
 _OPTIMAL, _EMPTY, _NAN_INPUT, _INFEASIBLE = (float(status) for status in list(Status)[:4])
 _NAN, _INF = float("nan"), float("inf")
@@ -72,7 +74,7 @@ def _solve(address: int, problem: int) -> float:
     screens = job.sifted != 0 and stop - start >= _SCREENED_LENGTH
     surveyed, copies = place, 1.0
     if screens:
-        run_pass(place, SCAN, _NO_NUMBERS, out, False)
+        run_pass(place, SCAN, _NO_NUMBERS, out, _WHOLE)
         surveyed, copies = (address, frame + job.sifted, row, start, start + 1), totals[0]
         _store(
             job.single,
@@ -80,7 +82,7 @@ def _solve(address: int, problem: int) -> float:
             row * job.length + start,
             _NAN if totals[1] else totals[FIRST_MAXIMUM],
         )
-    run_pass(surveyed, SURVEY, (budget, 0.0, 0.0, 0.0), out, False)
+    run_pass(surveyed, SURVEY, (budget, 0.0, 0.0, 0.0), out, _WHOLE)
     guess, most = totals[FIRST_MAXIMUM + 1], totals[2]
     survey = passes.Survey(
         copies * totals[0],
@@ -100,7 +102,7 @@ def _solve(address: int, problem: int) -> float:
     swept, low, sifted_at = place, state.point if most > budget and not warm else -_INF, -_INF
     while not state.done:
         if screens and low > sifted_at and swept[4] - start >= _SCREENED_LENGTH:
-            run_pass(swept, SIFT, (low, 0.0, 0.0, 0.0), out, False)
+            run_pass(swept, SIFT, (low, 0.0, 0.0, 0.0), out, _WHOLE)
             swept, sifted_at = (address, frame + job.sifted, row, start, start + numba.int64(totals[0])), low
         run_pass(swept, SWEEP, (state.point, 0.0, 0.0, 0.0), out, sampling)
         scale = (stop - start) / SAMPLE if sampling else 1.0
@@ -114,18 +116,18 @@ def _solve(address: int, problem: int) -> float:
     status, multiplier = goal.status, 0.0
     if status == _OPTIMAL:
         if goal.edge != 0:
-            run_pass(place, BRINK, (goal.edge, 0.0, 0.0, 0.0), out, False)
+            run_pass(place, BRINK, (goal.edge, 0.0, 0.0, 0.0), out, _WHOLE)
         finish = _plan_finish(state, totals[FIRST_MAXIMUM], goal, rules)
         share, stride, multiplier = finish.share, 0.0, finish.multiplier
         if finish.may_leap:
-            run_pass(place, JUMP, (finish.near, finish.far, 0.0, 0.0), out, False)
+            run_pass(place, JUMP, (finish.near, finish.far, 0.0, 0.0), out, _WHOLE)
             share, stride = _take_leap(finish, passes.Jump(totals[0], totals[FIRST_MAXIMUM]))
         last = BLEND if finish.blends or goal.edge != 0 else WRITE
-        run_pass(place, last, (finish.near, finish.far, share, stride), out, False)
+        run_pass(place, last, (finish.near, finish.far, share, stride), out, _WHOLE)
         status = _judge(passes.Outcome(totals[0], totals[1], totals[FIRST_MAXIMUM]), finish, state, goal, rules)
     if status != _OPTIMAL:
         multiplier = 0.0 if status == _EMPTY else _NAN
-        run_pass(place, FILL, (multiplier, 0.0, 0.0, 0.0), out, False)
+        run_pass(place, FILL, (multiplier, 0.0, 0.0, 0.0), out, _WHOLE)
 
     if job.single and 0 < abs(multiplier) < _SMALLEST_SINGLE:  # zero would read as a slack budget
         multiplier = _SMALLEST_SINGLE if multiplier > 0 else -_SMALLEST_SINGLE
@@ -142,13 +144,13 @@ def _differentiate(address: int, problem: int) -> float:
     multiplier = singles(job.multiplier)[problem] if job.single else doubles(job.multiplier)[problem]
     if status != _OPTIMAL:
         nu = _NAN if status == _NAN_INPUT else 0.0
-        run_pass(place, FILL, (nu, 0.0, 0.0, 0.0), out, False)
+        run_pass(place, FILL, (nu, 0.0, 0.0, 0.0), out, _WHOLE)
     else:
         demand = doubles(job.given)[problem] if job.given else 0.0
         binding = multiplier != 0 or (job.lowest < 0 and job.highest > 0)
         nu, remaining = 0.0, kkt.REFINEMENTS
         while True:
-            run_pass(place, MOMENTS, (multiplier, nu, 0.0, 0.0), out, False)
+            run_pass(place, MOMENTS, (multiplier, nu, 0.0, 0.0), out, _WHOLE)
             moments = kkt.Moments(totals[0], totals[1], totals[2], totals[3])
             solved = _balance(moments, nu, demand, binding)
             nu = solved.shift + solved.step
@@ -157,7 +159,7 @@ def _differentiate(address: int, problem: int) -> float:
             if remaining == 0 or others >= (2.0**-24 if job.single else 2.0**-4) * moments.slope:
                 break
             remaining -= 1
-        run_pass(place, GRADIENTS, (multiplier, solved.shift, solved.step, solved.flat_share), out, False)
+        run_pass(place, GRADIENTS, (multiplier, solved.shift, solved.step, solved.flat_share), out, _WHOLE)
     if job.report:
         doubles(job.report)[problem] = nu
     return _OPTIMAL

@@ -3,9 +3,9 @@
 import ctypes
 import struct
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, lru_cache
 from math import inf, prod
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,7 +18,7 @@ from torch_conrap.kernels.ragged import Ragged
 from torch_conrap.problem import SEGMENTS, Operand, Problem
 
 # Numbers that are worth a program of their own, because they make whole formulas vanish.
-_CONSTANTS = frozenset((None, 0.0, 1.0, inf, -inf))
+_CONSTANTS = (0.0, 1.0, inf, -inf)
 # Below this many entries, waking a second thread costs more than it saves.
 _PARALLEL_ENTRIES = 16384
 CPU = torch.device("cpu")
@@ -27,28 +27,24 @@ CPU = torch.device("cpu")
 class Frame:
     """The columns of one call. It keeps alive every tensor whose address it hands out."""
 
-    __slots__ = ("accesses", "alive", "problem", "ragged", "words")
+    __slots__ = ("alive", "columns", "problem", "ragged", "words")
 
     def __init__(self, problem: Problem, operands: Sequence[Operand]) -> None:
         self.problem = problem
         self.ragged = None if problem.operands[SEGMENTS] is None else _ragged(problem)
-        self.accesses: list[Access] = []
-        self.words: list[int] = []
+        self.columns: list[Access] = []  # for a number, the number itself
+        self.words: list[int] = []  # of the tensors alone
         self.alive: list[Tensor] = []
-        for name, operand in zip(problem.statement.names, operands, strict=False):
-            if operand is not None and type(operand) is not float:
-                self.add_input(operand)  # type: ignore[arg-type]
-            elif operand in _CONSTANTS or (operand == 2 and name.endswith("exponent")):
-                self.accesses.append(operand)
-                self.words += (0, 0)
+        for operand in operands:
+            if operand is None or type(operand) is float:
+                self.columns.append(operand)
             else:
-                self.accesses.append(NUMBER)
-                self.words += (*struct.unpack("q", struct.pack("d", operand)), 0)
+                self.add_input(operand)  # type: ignore[arg-type]
 
     def add_input(self, tensor: Tensor) -> None:
         """Add a column that broadcasts to the problem's shape."""
         shape = self.problem.shape
-        if tensor.is_neg() or tensor._is_zerotensor():  # neither holds its values in memory
+        if tensor.is_neg() or not tensor.data_ptr():  # a lazy negation, or lazy zeros, are not in memory
             tensor = tensor.clone()
         if tensor.shape == shape and tensor.is_contiguous() and self.ragged is None:
             self._add(PER_ENTRY, tensor, shape[-1])
@@ -85,33 +81,75 @@ class Frame:
         ``task`` is the job's record from the multiplier on.
         """
         problem, statement, words = self.problem, self.problem.statement, self.words
-        recipe = Recipe(
-            statement.objective, statement.usage, statement.names, statement.dtype, tuple(self.accesses), wanted
-        )  # type: ignore[arg-type]
-        compiled = program(recipe)
-        sifted = 8 * len(words) if compiled.screens else 0
-        if sifted:
+        plan = _plan(
+            (statement.objective, statement.usage, statement.names, statement.dtype, tuple(self.columns), wanted),
+            problem.shape,
+            problem.per_problem_shape[-1],
+            threads.available(),
+        )
+        if plan.screens:  # the copy of the frame that reads the scores from x
             words = words + words[-2:] + words[2:]
-
-        problems, entries = prod(problem.per_problem_shape), prod(problem.shape)
-        team = threads.available() if entries >= _PARALLEL_ENTRIES else 1
-        # A few long problems are each shared by all threads; otherwise each thread takes whole problems.
-        within = problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES
-        batch = max(1, min(problems // (8 * team), problems * _PARALLEL_ENTRIES // max(entries, 1)))
-        schedule = (0, 0, problems, batch, team if within else 1, threads.FORK_ADDRESS, _helper().address)
-        offsets = 0 if self.ragged is None else self.ragged.offsets.data_ptr()
-        single = statement.dtype == torch.float32
-        layout = (compiled.address, problem.shape[-1], problem.per_problem_shape[-1], offsets, sifted, single)
-
-        memory = bytearray(struct.pack(f"{jobs.FORMAT}{len(words)}q", *schedule, *layout, *task, *words))
-        worker = _worker("solve" if wanted is None else "differentiate")
-        threads.run(worker, ctypes.addressof(ctypes.c_char.from_buffer(memory)), 1 if within else team)
-        return struct.unpack_from("q", memory, jobs.FAILURES)[0]
+        memory = bytearray(plan.memory)
+        jobs.TASK.pack_into(
+            memory, jobs.TASK_START, 0 if self.ragged is None else self.ragged.offsets.data_ptr(), *task
+        )
+        view = memoryview(memory).cast("q")
+        for slot, word in zip(plan.slots, words, strict=True):
+            view[slot] = word
+        threads.run(plan.worker, ctypes.addressof(ctypes.c_char.from_buffer(memory)), plan.workers)
+        return view[jobs.FAILURES // 8]
 
     def _add(self, access: Access, tensor: Tensor, row_stride: int) -> None:
         self.alive.append(tensor)
-        self.accesses.append(access)
+        self.columns.append(access)
         self.words += (tensor.data_ptr(), row_stride)
+
+
+class _Plan(NamedTuple):
+    """All of a job that does not depend on where the tensors are."""
+
+    memory: bytes
+    slots: list[int]  # the words that hold the tensors' addresses and strides
+    screens: bool
+    worker: Any
+    workers: int
+
+
+@lru_cache(maxsize=1024)
+def _plan(ingredients: tuple[Any, ...], shape: tuple[int, ...], segments: int, available: int) -> _Plan:
+    draft = Recipe(*ingredients)
+    columns = list(draft.accesses)
+    accesses = [_access(name, column) for name, column in zip(draft.names[: draft.x_column], columns, strict=False)]
+    compiled = program(draft._replace(accesses=(*accesses, *columns[draft.x_column :])))
+    sifted = 16 * len(columns) if compiled.screens else 0
+    columns *= 2 if compiled.screens else 1
+
+    problems, entries = prod(shape[:-1]) * segments, prod(shape)
+    team = available if entries >= _PARALLEL_ENTRIES else 1
+    # A few long problems are each shared by all threads; otherwise each thread takes whole problems.
+    workers, helpers = (1, team) if problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES else (team, 1)
+    batch = max(1, min(problems // (8 * team), problems * _PARALLEL_ENTRIES // max(entries, 1)))
+    schedule = (0, 0, problems, batch, helpers, threads.FORK_ADDRESS, _helper().address)
+    layout = (compiled.address, shape[-1], segments, sifted, draft.dtype == torch.float32)
+
+    frame = b"".join(struct.pack("dq", column if isinstance(column, float) else 0.0, 0) for column in columns)
+    slots = [
+        jobs.SIZE // 8 + 2 * at + half
+        for at, column in enumerate(columns)
+        if isinstance(column, str)
+        for half in (0, 1)
+    ]
+    memory = jobs.HEAD.pack(*schedule, *layout) + bytes(jobs.TASK.size) + frame
+    return _Plan(
+        memory, slots, compiled.screens, _worker("solve" if draft.wanted is None else "differentiate"), workers
+    )
+
+
+def _access(name: str, column: Access) -> Access:
+    is_variable = (
+        isinstance(column, float) and column not in _CONSTANTS and not (column == 2 and name.endswith("exponent"))
+    )
+    return NUMBER if is_variable else column
 
 
 def _ragged(problem: Problem) -> Ragged:

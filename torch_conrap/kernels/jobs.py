@@ -18,11 +18,11 @@ _LAYOUT = (
     "program",  # address of its code
     "length",  # of a row
     "segments",  # problems per row
-    "offsets",  # address of where in a row each segment starts and the last one ends, or 0
     "sifted",  # how far behind the frame lies a copy of it that reads the scores from x, or 0
     "single",  # whether x and the multiplier are float32
 )
 _TASK = (
+    "offsets",  # address of where in a row each segment starts and the last one ends, or 0
     "multiplier",  # address
     "status",  # address
     "given",  # address of float64 budgets (backward: cotangents of the multiplier), or 0 for `number`
@@ -33,7 +33,8 @@ _TASK = (
 )
 _NUMBERS = ("number", "lowest", "highest", "tolerance", "rounding", "slack", "promise")  # then the Rules
 
-FORMAT = "q" * len(_SCHEDULE + _LAYOUT + _TASK) + "d" * len(_NUMBERS)
-RECORD = np.dtype(list(zip(_SCHEDULE + _LAYOUT + _TASK + _NUMBERS, FORMAT, strict=True)), align=True)
-SIZE = struct.calcsize(FORMAT)
+HEAD = struct.Struct("q" * len(_SCHEDULE + _LAYOUT))
+TASK = struct.Struct("q" * len(_TASK) + "d" * len(_NUMBERS))
+TASK_START, SIZE = HEAD.size, HEAD.size + TASK.size
+RECORD = np.dtype(list(zip(_SCHEDULE + _LAYOUT + _TASK + _NUMBERS, HEAD.format + TASK.format, strict=True)), align=True)
 CLAIMED, FAILURES = 0, 8  # byte offsets of the two counters

@@ -82,6 +82,13 @@ class Lanes:
         element, known = (BIT, other) if isinstance(other, bool) else (self.real, float(other))
         return Lanes(self.builder, self.constant(element, known), self.real, known)
 
+    def to(self, real: ir.Type) -> "Lanes":
+        """Return floats widened or rounded to ``real``."""
+        if real == self.real:
+            return self
+        convert = self.builder.fpext if real == DOUBLE else self.builder.fptrunc
+        return Lanes(self.builder, convert(self.value, self.shaped(real)), real, self.known)
+
     def call(self, intrinsic: str, *others: Any) -> "Lanes":
         """Apply one of LLVM's floating-point intrinsics."""
         arguments = [self.value, *(self.lift(other).value for other in others)]
@@ -107,7 +114,7 @@ class Lanes:
         return self.call("fabs") if self.known is None else self.lift(abs(self.known))
 
     def __pow__(self, exponent: Any) -> "Lanes":
-        return elementary.power(self, self.lift(exponent))
+        return _in_double(elementary.power)(self, self.lift(exponent))
 
     def __and__(self, other: Any) -> "Lanes":
         other = self.lift(other)
@@ -190,6 +197,11 @@ def _clamp(x: Lanes, min: Any = None, max: Any = None) -> Lanes:
     return x if max is None else _where(x > max, max, x)
 
 
+def _in_double(function: Callable[..., Lanes]) -> Callable[..., Lanes]:
+    """Extend a function that is written for float64 to float32."""
+    return lambda x, *others: function(x.to(DOUBLE), *(other.to(DOUBLE) for other in others)).to(x.real)
+
+
 _FUNCTIONS: dict[Any, Callable[..., Lanes]] = {
     torch.where: _where,
     torch.clamp: _clamp,
@@ -202,9 +214,9 @@ _FUNCTIONS: dict[Any, Callable[..., Lanes]] = {
     torch.isfinite: lambda x: abs(x) < inf,
     torch.zeros_like: lambda x: x.lift(0.0),
     torch.ones_like: lambda x: x.lift(1.0),
-    torch.exp: elementary.exp,
-    torch.expm1: elementary.expm1,
-    torch.log: elementary.log,
-    torch.log1p: elementary.log1p,
-    torch.sigmoid: lambda x: 1 / (1 + elementary.exp(-x)),
+    torch.exp: _in_double(elementary.exp),
+    torch.expm1: _in_double(elementary.expm1),
+    torch.log: _in_double(elementary.log),
+    torch.log1p: _in_double(elementary.log1p),
+    torch.sigmoid: _in_double(lambda x: 1 / (1 + elementary.exp(-x))),
 }

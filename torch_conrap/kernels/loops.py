@@ -38,11 +38,13 @@ class Stretch(NamedTuple):
 
 
 class Loop:
-    """Emits a pass that computes in the type ``real``, 32 bytes at a time."""
+    """Emits a pass that computes in the type ``real``, ``unroll`` times 32 bytes at a time."""
 
-    def __init__(self, builder: ir.IRBuilder, columns: Sequence[Column], stretch: Stretch, real: ir.Type) -> None:
+    def __init__(
+        self, builder: ir.IRBuilder, columns: Sequence[Column], stretch: Stretch, real: ir.Type, unroll: int = 1
+    ) -> None:
         self.builder, self.stretch, self.real = builder, stretch, real
-        self.width = 4 if real == DOUBLE else 8
+        self.width = unroll * (4 if real == DOUBLE else 8)
         self.sources = [self._source(index, column) for index, column in enumerate(columns)]
 
     def splat(self, scalar: ir.Value) -> Lanes:
@@ -72,16 +74,22 @@ class Loop:
         return [(start, whole, False), (whole, stop, True)]
 
     def load(self, source: Any, index: ir.Value, partial: bool) -> Any:
-        """Return the lanes of a column from ``index`` on."""
+        """Return the lanes of a column from ``index`` on. If ``partial``, they end where the stretch does at the latest."""
         if source is None or isinstance(source, Lanes):
             return source
         builder, vector = self.builder, ir.VectorType(source.type.pointee, self.width)
         if not partial:
             return self._lanes(builder.load(self.vector_at(source, index), align=1))
-        value = ir.Constant(vector, None)
-        for lane, pointer in enumerate(self._lane_pointers(source, index)):
-            value = builder.insert_element(value, builder.load(pointer), LANE(lane))
-        return self._lanes(value)
+        first, slot = self._window(index), cgutils.alloca_once(builder, vector)
+        with builder.if_else(builder.icmp_signed(">=", first, self.stretch.start)) as (fits, too_short):
+            with fits:
+                builder.store(builder.load(self.vector_at(source, first), align=1), slot)
+            with too_short:
+                value = ir.Constant(vector, None)
+                for lane, pointer in enumerate(self._lane_pointers(source, first)):
+                    value = builder.insert_element(value, builder.load(pointer), LANE(lane))
+                builder.store(value, slot)
+        return self._lanes(builder.load(slot))
 
     def vector_at(self, row: ir.Value, index: ir.Value) -> ir.Value:
         """Return the address of the vector that starts at ``index``."""
@@ -103,23 +111,34 @@ class Loop:
         return row if column.access == PER_ENTRY else self.splat(builder.load(row))
 
     def _store(self, target: ir.Value, index: ir.Value, partial: bool, lanes: Lanes) -> None:
-        builder, value = self.builder, _convert(self.builder, lanes.value, target.type.pointee)
+        builder, value = self.builder, lanes.to(target.type.pointee).value
         if not partial:
             builder.store(value, self.vector_at(target, index), align=1)
             return
-        for lane, pointer in enumerate(self._lane_pointers(target, index)):
-            builder.store(builder.extract_element(value, LANE(lane)), pointer)
+        first = self._window(index)
+        with builder.if_else(builder.icmp_signed(">=", first, self.stretch.start)) as (fits, too_short):
+            with fits:
+                builder.store(value, self.vector_at(target, first), align=1)
+            with too_short:
+                for lane, pointer in enumerate(self._lane_pointers(target, first)):
+                    builder.store(builder.extract_element(value, LANE(lane)), pointer)
 
-    def _lane_pointers(self, base: ir.Value, index: ir.Value) -> list[ir.Value]:
-        """Return each lane's address. Lanes past the end repeat the last entry, so no access is out of bounds."""
-        builder, last = self.builder, self.builder.sub(self.stretch.stop, INTEGER(1))
-        positions = [builder.add(index, INTEGER(lane)) for lane in range(self.width)]
-        return [builder.gep(base, [builder.select(builder.icmp_signed("<", at, last), at, last)]) for at in positions]
+    def _window(self, index: ir.Value) -> ir.Value:
+        """Return where a partial vector starts. It overlaps the one before, whose entries it only repeats."""
+        builder, last = self.builder, self.builder.sub(self.stretch.stop, INTEGER(self.width))
+        return builder.select(builder.icmp_signed("<", index, last), index, last)
+
+    def _lane_pointers(self, base: ir.Value, first: ir.Value) -> list[ir.Value]:
+        """Return each lane's address. Lanes before the start repeat the first entry, so none is out of bounds."""
+        builder, start = self.builder, self.stretch.start
+        positions = [builder.add(first, INTEGER(lane)) for lane in range(self.width)]
+        return [builder.gep(base, [builder.select(builder.icmp_signed(">", at, start), at, start)]) for at in positions]
 
     def _in_range(self, index: ir.Value) -> Lanes:
-        remaining = self._repeat(self.builder.trunc(self.builder.sub(self.stretch.stop, index), LANE))
-        numbers = ir.Constant(remaining.type, list(range(self.width)))
-        return Lanes(self.builder, self.builder.icmp_signed("<", numbers, remaining), self.real)
+        """Tell which lanes of a partial vector are not repeats."""
+        repeats = self._repeat(self.builder.trunc(self.builder.sub(index, self._window(index)), LANE))
+        numbers = ir.Constant(repeats.type, list(range(self.width)))
+        return Lanes(self.builder, self.builder.icmp_signed(">=", numbers, repeats), self.real)
 
     def _repeat(self, scalar: ir.Value) -> ir.Value:
         first = self.builder.insert_element(ir.Constant(ir.VectorType(scalar.type, self.width), None), scalar, LANE(0))
@@ -130,7 +149,7 @@ class Loop:
             return Lanes(
                 self.builder, self.builder.icmp_unsigned("!=", vector, ir.Constant(vector.type, None)), self.real
             )
-        return Lanes(self.builder, _convert(self.builder, vector, self.real), self.real)
+        return Lanes(self.builder, vector, vector.type.element).to(self.real)
 
 
 class _Totals:
@@ -167,7 +186,7 @@ class _Totals:
                     orders = [ir.Constant(ir.VectorType(LANE, half), list(range(at, at + half))) for at in (0, half)]
                     vector = self._combine(slot, *(builder.shuffle_vector(vector, vector, order) for order in orders))
                 total = self._combine(slot, *(builder.extract_element(vector, LANE(lane)) for lane in (0, 1)))
-            builder.store(_convert(builder, total, DOUBLE), builder.gep(output, [INTEGER(slot)]))
+            builder.store(Lanes(builder, total, total.type).to(DOUBLE).value, builder.gep(output, [INTEGER(slot)]))
 
     def _update(self, slot: int, value: Any) -> None:
         builder = self.builder
@@ -180,11 +199,3 @@ class _Totals:
     def _combine(self, slot: int, total: ir.Value, value: ir.Value) -> ir.Value:
         a: Any = Lanes(self.builder, total)
         return (a + a.wrap(value) if slot < FIRST_MAXIMUM else torch.maximum(a, a.wrap(value))).value  # type: ignore[attr-defined]
-
-
-def _convert(builder: ir.IRBuilder, value: ir.Value, real: ir.Type) -> ir.Value:
-    """Widen or round a float, or a vector of floats, to ``real``."""
-    kind = ir.VectorType(real, value.type.count) if isinstance(value.type, ir.VectorType) else real
-    if kind == value.type:
-        return value
-    return builder.fpext(value, kind) if real == DOUBLE else builder.fptrunc(value, kind)

@@ -4,9 +4,11 @@ from collections.abc import Callable, Sequence
 from functools import cache
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 from torch_conrap import kkt, passes
@@ -20,8 +22,9 @@ from torch_conrap.terms import Linear, SquaredDistance
 from torch_conrap.terms.base import Term
 
 # The passes of a forward program, and those of a backward one, which has FILL too.
-SURVEY, SWEEP, WRITE, JUMP, BLEND, FILL, BRINK, SCAN, SIFT = range(9)
-MOMENTS, GRADIENTS = range(2)
+# They are NumPy integers, as Numba would compile the driver again for each literal.
+SURVEY, SWEEP, WRITE, JUMP, BLEND, FILL, BRINK, SCAN, SIFT = np.arange(9)
+MOMENTS, GRADIENTS = np.arange(2)
 
 # program(pass, frame, row, start, stop, four numbers, totals)
 SIGNATURE = types.void(*[types.int64] * 5, *[types.float64] * 4, types.CPointer(types.float64))
@@ -82,8 +85,9 @@ def program(recipe: Recipe) -> Program:
 
     @intrinsic
     def body(_: Any, arguments: Any) -> Any:
-        def emit(_: Any, builder: ir.IRBuilder, __: Any, values: Any) -> None:
-            _emit(recipe, builder, [builder.extract_value(values[0], at) for at in range(len(arguments))])
+        def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> None:
+            *_, features = context.codegen().magic_tuple()
+            _emit(recipe, builder, cgutils.unpack_tuple(builder, values[0]), has_avx2="+avx2" in features.split(","))
 
         return types.void(arguments), emit
 
@@ -101,7 +105,7 @@ def _run_body(
     _body((which, frame, row, start, stop, a, b, c, d, totals))
 
 
-def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value]) -> None:
+def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value], *, has_avx2: bool) -> None:
     which, *place, a, b, c, d, totals = arguments
     stretch, x_column = Stretch(*place, totals), recipe.x_column  # type: ignore[call-arg]
     stored = DOUBLE if recipe.dtype == torch.float64 else SINGLE
@@ -111,10 +115,10 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value]) 
     end = builder.append_basic_block("end")
     switch = builder.switch(which, end)
 
-    def begin(number: int, real: ir.Type) -> Loop:
-        switch.add_case(INTEGER(number), block := builder.append_basic_block())
+    def begin(number: int, real: ir.Type, unroll: int = 1) -> Loop:
+        switch.add_case(INTEGER(int(number)), block := builder.append_basic_block())
         builder.position_at_end(block)
-        return Loop(builder, columns, stretch, real)
+        return Loop(builder, columns, stretch, real, unroll)
 
     def entries_of(values: Sequence[Any]) -> Entries:
         return assemble(recipe.objective, recipe.usage, recipe.names, values[:x_column], recipe.constants())
@@ -123,7 +127,8 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value]) 
         loop = begin(number, real)
         numbers = [loop.splat(value) for value in (a, b, c, d)]
         loop.emit(
-            lambda values: formula(entries_of(values), values[x_column:], *numbers), hot=number not in (JUMP, FILL, BRINK)
+            lambda values: formula(entries_of(values), values[x_column:], *numbers),
+            hot=number not in (JUMP, FILL, BRINK),
         )
         builder.branch(end)
 
@@ -132,25 +137,31 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value]) 
     for number, formula in (_forward(recipe) if recipe.wanted is None else _backward(recipe)).items():
         add_pass(number, formula, real)
     if recipe.wanted is None and recipe.can_screen():
-        begin(SCAN, stored).emit(lambda values: ({}, screening.scan(values[0])))
+        begin(SCAN, stored, unroll=2).emit(lambda values: ({}, screening.scan(values[0])))
         builder.branch(end)
         # An entry is at 0 when phi'(0) + multiplier >= 0, and its score enters phi' with the sign reversed.
         uniform = begin(SIFT, DOUBLE)
         zero = uniform.splat(a).lift(0.0)
         cutoff: Any = entries_of([zero, *uniform.sources[1:]]).objective.derivative(zero) + uniform.splat(a)  # type: ignore[arg-type]
         loop = Loop(builder, columns, stretch, stored)
-        screening.emit_sift(loop, builder.extract_element(cutoff.value, LANE(0)), loop.sources[x_column])
+        screening.emit_sift(
+            loop, builder.extract_element(cutoff.value, LANE(0)), loop.sources[x_column], has_avx2=has_avx2
+        )
         builder.branch(end)
     builder.position_at_end(end)
 
 
 def _forward(recipe: Recipe) -> dict[int, Formula]:
+    def unmasked(entries: Entries) -> Entries:
+        if recipe.can_screen():  # its only padding is a score of -inf, whose response is 0 anyway
+            entries.present = None
+        return entries
+
     def write(entries: Entries, _: Any, near: Any, *__: Any) -> Any:
-        x = respond(entries, near)
+        x = respond(unmasked(entries), near)
         # A screened problem is strongly convex, so a search that converged leaves nothing to inspect.
-        return {recipe.x_column: entries.keep(x)}, None if recipe.can_screen() else passes.inspect(
-            entries, x, near.lift(False)
-        )
+        outcome = None if recipe.can_screen() else passes.inspect(entries, x, near.lift(False))
+        return {recipe.x_column: entries.keep(x)}, outcome
 
     def blend(entries: Entries, _: Any, near: Any, far: Any, share: Any, stride: Any) -> Any:
         x = passes.blend(entries, near, far, share, stride)
@@ -158,7 +169,7 @@ def _forward(recipe: Recipe) -> dict[int, Formula]:
 
     return {
         SURVEY: lambda entries, _, budget, *__: ({}, passes.survey(entries, budget)),
-        SWEEP: lambda entries, _, multiplier, *__: ({}, passes.sweep(entries, multiplier)),
+        SWEEP: lambda entries, _, multiplier, *__: ({}, passes.sweep(unmasked(entries), multiplier)),
         WRITE: write,
         JUMP: lambda entries, _, near, far, *__: ({}, passes.jump(entries, near, far)),
         BRINK: lambda entries, _, direction, *__: ({}, passes.brink(entries, direction)),

@@ -15,9 +15,7 @@ def partial_derivative(function: Callable[..., Tensor], index: int, *arguments: 
         return torch.func.grad(lambda *inputs: function(*inputs).sum(), index)(*inputs)
 
     keep_graph = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs)
-    # The hooks keep this private graph from an enclosing checkpoint, which would rerun the model to restore it.
-    private = torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda saved: saved)
-    with torch.inference_mode(False), torch.enable_grad(), private:
+    with torch.inference_mode(False), torch.enable_grad(), modes.keeping_saved_tensors():
         inputs = [tensor.clone() if tensor.is_inference() else tensor for tensor in inputs]
         # A node of its own makes the derivative partial even where one argument depends on another.
         variable = inputs[index] = inputs[index].clone().requires_grad_()

@@ -1,8 +1,11 @@
 """The private terms behind projections onto norm balls."""
 
+from math import inf
+
 import torch
 from torch import Tensor
 
+from torch_conrap.elementwise import finite_or
 from torch_conrap.terms.base import Parameter, Term, built_in
 from torch_conrap.terms.power import Power
 from torch_conrap.terms.quadratic import SquaredDistance
@@ -31,7 +34,8 @@ class BallUsage(Term):
         return self._unit().derivative(x * self._per_radius) * self._per_radius
 
     def second_derivative(self, x: Tensor) -> Tensor:
-        return self._unit().second_derivative(x * self._per_radius) * self._per_radius * self._per_radius
+        bend = self._unit().second_derivative(x * self._per_radius)
+        return torch.where(bend == inf, inf, finite_or(bend, 0.0) * self._per_radius * self._per_radius)
 
     def inverse(self, slope: Tensor) -> Tensor:
         return self._unit().inverse(slope * self.radius) * self.radius

@@ -5,7 +5,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import product, ray
+from torch_conrap.elementwise import ray
 from torch_conrap.terms.base import Parameter, Requirements, Tilted, built_in
 
 
@@ -26,7 +26,7 @@ class Power(Tilted):
     def second_derivative(self, x: Tensor) -> Tensor:
         p = self.exponent
         curvature = self.scale * p * (p - 1) * _nonzero_size(x) ** (p - 2)
-        at_zero = torch.where(p == 2, 2 * self.scale, product(self.scale, torch.where(p < 2, inf, 0 * p)))
+        at_zero = torch.where((p < 2) & (self.scale > 0), inf, torch.where(p == 2, 2 * self.scale, 0.0))
         return torch.where(x == 0, at_zero, curvature)
 
     def inverse(self, slope: Tensor) -> Tensor:

@@ -8,7 +8,7 @@ from math import factorial, inf
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import choose, product
+from torch_conrap.elementwise import choose, finite_or, product
 from torch_conrap.terms.base import Parameter, Requirements, Term, built_in
 from torch_conrap.terms.entropy import BinaryEntropy, x_log_x
 
@@ -231,7 +231,9 @@ def deformed_log(x: Tensor, q: Tensor) -> Tensor:
     """Return ``(x**q - 1) / q``, which is ``log(x)`` at ``q = 0``."""
     log = torch.log(x)
     # The second term is zero; it carries the derivative in q at 0.
-    return torch.where(q == 0, log + 0.5 * q * log * log, torch.expm1(q * log) / torch.where(q == 0, 1.0, q))
+    return torch.where(
+        q == 0, log + 0.5 * q * finite_or(log * log, 0.0), torch.expm1(q * log) / torch.where(q == 0, 1.0, q)
+    )
 
 
 def deformed_log_partial(x: Tensor, q: Tensor) -> Tensor:
