@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import epsilon, finite_or, product, tiny
+from torch_conrap.elementwise import choose, epsilon, finite_or, product, tiny
 from torch_conrap.entries import Entries
 from torch_conrap.response import least_usage_point, respond, respond_in_the_limit, respond_with_compliance
 from torch_conrap.terms.base import Term, is_built_in
@@ -60,22 +60,27 @@ class Outcome(NamedTuple):
     max_fault: Tensor
 
 
-def survey(entries: Entries, budget: Tensor) -> Survey:
-    """Check the data, measure the range of usage, and guess the multiplier."""
+def survey(entries: Entries, budget: Tensor, will_sample: Tensor | bool = False) -> Survey:
+    """Check the data, measure the range of usage, and guess the multiplier, unless a sample will guess better."""
     zero = torch.zeros_like(entries.floor)
     if entries.has_linear_usage:
-        weights = entries.weights
-        at_floor, at_ceiling = product(weights, entries.floor), product(weights, entries.ceiling)
+        at_floor, at_ceiling = product(entries.weights, entries.floor), product(entries.weights, entries.ceiling)
         least, most = torch.minimum(at_floor, at_ceiling), torch.maximum(at_floor, at_ceiling)
-        share = budget if entries.has_unit_weights else budget / weights
-        # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfway.
-        middle = finite_or(0.5 * entries.floor + 0.5 * entries.ceiling, entries.ceiling)
-        cost = entries.objective.derivative(torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
-        guess = finite_or(-cost if entries.has_unit_weights else -cost / weights, -inf)
+        # An entry without a bound may take the whole budget, and a sample would miss it.
+        wanted = True if will_sample is False else ~will_sample | (most == inf)
+        guess = choose(wanted, lambda: _guess(entries, budget), lambda: zero - inf)
     else:
         least, most, guess = entries.use(least_usage_point(entries)), zero + inf, zero
     sums = (zero + 1, least, most, torch.abs(least), torch.abs(most))
     return Survey(*map(entries.keep, (*sums, fault(entries))), entries.keep(guess, -inf))  # type: ignore[call-arg]
+
+
+def _guess(entries: Entries, budget: Tensor) -> Tensor:
+    share = budget if entries.has_unit_weights else budget / entries.weights
+    # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfway.
+    middle = finite_or(0.5 * entries.floor + 0.5 * entries.ceiling, entries.ceiling)
+    cost = entries.objective.derivative(torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
+    return finite_or(-cost if entries.has_unit_weights else -cost / entries.weights, -inf)
 
 
 def fault(entries: Entries) -> Tensor:

@@ -15,10 +15,11 @@ from numba.core.ccallback import CFunc
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 def compile_callback(
-    function: Callable[..., None], signature: Any, *, variant: str = "", bindings: Mapping[str, Any] | None = None
+    function: Callable[..., Any], signature: Any, *, variant: str = "", bindings: Mapping[str, Any] | None = None
 ) -> Any:
     """Compile ``function`` with ``bindings`` among its globals. ``variant`` must tell different bindings apart."""
     copy = FunctionType(function.__code__, {**function.__globals__, **(bindings or {})}, function.__name__)

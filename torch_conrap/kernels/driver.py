@@ -12,7 +12,7 @@ from numba import types
 from torch_conrap import kkt, passes, search
 from torch_conrap.errors import Status
 from torch_conrap.kernels import jobs
-from torch_conrap.kernels.compiling import subroutine
+from torch_conrap.kernels.compiling import inlined, subroutine
 from torch_conrap.kernels.intrinsics import doubles, fetch_add, integers, reserver, singles, traced
 from torch_conrap.kernels.loops import FIRST_MAXIMUM, SLOTS
 from torch_conrap.kernels.programs import BLEND, BRINK, FILL, GRADIENTS, JUMP, MOMENTS, SCAN, SIFT, SURVEY, SWEEP, WRITE
@@ -21,11 +21,12 @@ from torch_conrap.kernels.stretches import SAMPLE, Place, job_at, run_pass
 WORKER_SIGNATURE = types.void(types.int64)
 
 # From this length on, solving a sample first saves more passes than it costs.
-_SAMPLED_LENGTH, _SAMPLE_STEPS = 16 * SAMPLE, 12
+_SAMPLED_LENGTH, _SAMPLE_STEPS = 16 * SAMPLE, 40
+# From this relative excess, Newton's next step mostly lands within rounding.
+_NEARLY_THERE = 1e-6
 # Below this length a sweep costs no more than screening.
 _SCREENED_LENGTH = 32
 _WHOLE = np.False_  # for run_pass; not a literal, for the same reason as the passes' numbers
-_NO_NUMBERS = (0.0, 0.0, 0.0, 0.0)
 _OPTIMAL, _EMPTY, _NAN_INPUT, _INFEASIBLE = (float(status) for status in list(Status)[:4])
 _NAN, _INF = float("nan"), float("inf")
 _SMALLEST_SINGLE = 2.0**-126
@@ -54,64 +55,73 @@ def _place(address: int, problem: int) -> Place:
     return address, frame, row, offsets[segment], offsets[segment + 1]
 
 
+@inlined
+def _survey(place: Place, budget: float, screens: bool, samples: bool, out: int) -> tuple[passes.Survey, bool]:
+    """Return the survey, and whether its guess is known to be a lower bound on the multiplier."""
+    (address, frame, row, start, _), totals, copies = place, doubles(out), 1.0
+    if screens:  # the survey of the highest score, put in the row of x, holds for each entry
+        run_pass(place, SCAN, (0.0, 0.0, 0.0, 0.0), out, _WHOLE)
+        job, copies, highest = job_at(address), totals[0], _NAN if totals[1] else totals[FIRST_MAXIMUM]
+        place = (address, frame + job.sifted, row, start, start + 1)
+        _store(job.single, integers(frame + job.sifted)[0], row * job.length + start, highest)
+    run_pass(place, SURVEY, (budget, 1.0 if samples else 0.0, 0.0, 0.0), out, _WHOLE)
+    count, least, most = copies * totals[0], copies * totals[1], copies * totals[2]
+    fault, guess = totals[FIRST_MAXIMUM], totals[FIRST_MAXIMUM + 1]
+    # It is if one entry alone can take more than the budget.
+    return passes.Survey(count, least, most, copies * totals[3], copies * totals[4], fault, guess), totals[2] > budget
+
+
+@inlined
+def _search(
+    place: Place,
+    state: search.Search,
+    goal: search.Goal,
+    rules: search.Rules,
+    low: float,
+    screens: bool,
+    samples: bool,
+    out: int,
+) -> tuple[search.Search, bool]:
+    """Search from ``state``, with the multiplier known to be at least ``low``. Also tell whether ``x`` is written."""
+    (address, frame, row, start, stop), totals = place, doubles(out)
+    job, guess, sifted_at, slope, writes = job_at(address), state.point, -_INF, 0.0, False
+    while not state.done:
+        if screens and low > sifted_at and place[4] - start >= _SCREENED_LENGTH:
+            run_pass(place, SIFT, (low, 0.0, 0.0, 0.0), out, _WHOLE)
+            place, sifted_at = (address, frame + job.sifted, row, start, start + numba.int64(totals[0])), low
+        run_pass(place, WRITE if writes else SWEEP, (state.point, 0.0, 0.0, 0.0), out, samples)
+        scale = (stop - start) / SAMPLE if samples else 1.0
+        slope = slope if writes else scale * totals[2]
+        state = _advance(state, passes.Sweep(scale * totals[0], scale * totals[1], slope), goal, rules)
+        low = state.bracket.low
+        if samples and (state.done or state.bracket.steps >= _SAMPLE_STEPS):
+            # A sample misses the few entries of a sparse answer, which the survey's guess has seen.
+            misses = goal.most == _INF and rules.linear_usage and guess > state.point
+            samples, state = False, _begin(goal, guess if misses else state.point, rules)
+        elif not (state.done or samples or job.sifted):
+            # One more step will do, so let the pass that checks it write x as well.
+            writes = not writes and abs(state.bracket.last_value) < _NEARLY_THERE * totals[1]
+    return state, writes and state.converged
+
+
 @subroutine
 def _solve(address: int, problem: int) -> float:
     job, place, out = job_at(address), _place(address, problem), _reserve_totals()
-    totals, (_, frame, row, start, stop) = doubles(out), place
+    totals, length = doubles(out), place[4] - place[3]
+    linear, piecewise = job.linear_usage != 0, job.piecewise_linear != 0
     rules = search.Rules(
-        job.lowest,
-        job.highest,
-        job.tolerance,
-        job.rounding,
-        job.slack,
-        job.promise,
-        job.linear_usage != 0,
-        job.piecewise_linear != 0,
+        job.lowest, job.highest, job.tolerance, job.rounding, job.slack, job.promise, linear, piecewise
     )
     budget = doubles(job.given)[problem] if job.given else job.number
+    is_warm = job.guess != 0 and abs(doubles(job.guess)[problem]) < _INF
+    screens = job.sifted != 0 and length >= _SCREENED_LENGTH
+    samples = length >= _SAMPLED_LENGTH and not (is_warm or screens)
 
-    # Screening uses the row of x as scratch space. Its survey is that of the highest score, once for each entry.
-    screens = job.sifted != 0 and stop - start >= _SCREENED_LENGTH
-    surveyed, copies = place, 1.0
-    if screens:
-        run_pass(place, SCAN, _NO_NUMBERS, out, _WHOLE)
-        surveyed, copies = (address, frame + job.sifted, row, start, start + 1), totals[0]
-        _store(
-            job.single,
-            integers(frame + job.sifted)[0],
-            row * job.length + start,
-            _NAN if totals[1] else totals[FIRST_MAXIMUM],
-        )
-    run_pass(surveyed, SURVEY, (budget, 0.0, 0.0, 0.0), out, _WHOLE)
-    guess, most = totals[FIRST_MAXIMUM + 1], totals[2]
-    survey = passes.Survey(
-        copies * totals[0],
-        copies * totals[1],
-        copies * most,
-        copies * totals[3],
-        copies * totals[4],
-        totals[FIRST_MAXIMUM],
-        guess,
-    )
+    survey, guess_is_low = _survey(place, budget, screens, samples, out)
     goal = _set_goal(survey, budget, rules)
-
-    warm = job.guess != 0 and abs(doubles(job.guess)[problem]) < _INF
-    sampling = stop - start >= _SAMPLED_LENGTH and not (warm or screens)
-    state = _begin(goal, doubles(job.guess)[problem] if warm else guess, rules)
-    # If the best entry alone can take the budget, the guess is a lower bound on the multiplier.
-    swept, low, sifted_at = place, state.point if most > budget and not warm else -_INF, -_INF
-    while not state.done:
-        if screens and low > sifted_at and swept[4] - start >= _SCREENED_LENGTH:
-            run_pass(swept, SIFT, (low, 0.0, 0.0, 0.0), out, _WHOLE)
-            swept, sifted_at = (address, frame + job.sifted, row, start, start + numba.int64(totals[0])), low
-        run_pass(swept, SWEEP, (state.point, 0.0, 0.0, 0.0), out, sampling)
-        scale = (stop - start) / SAMPLE if sampling else 1.0
-        state = _advance(state, passes.Sweep(scale * totals[0], scale * totals[1], scale * totals[2]), goal, rules)
-        low = state.bracket.low
-        if sampling and (state.done or state.bracket.steps >= _SAMPLE_STEPS):
-            # With no upper bounds the survey's guess is a lower bound, and a sample misses a sparse answer.
-            sampling = False
-            state = _begin(goal, max(state.point, guess) if most == _INF else state.point, rules)
+    state = _begin(goal, doubles(job.guess)[problem] if is_warm else survey.max_guess, rules)
+    low = state.point if guess_is_low and not is_warm else -_INF
+    state, is_written = _search(place, state, goal, rules, low, screens, samples, out)
 
     status, multiplier = goal.status, 0.0
     if status == _OPTIMAL:
@@ -122,8 +132,9 @@ def _solve(address: int, problem: int) -> float:
         if finish.may_leap:
             run_pass(place, JUMP, (finish.near, finish.far, 0.0, 0.0), out, _WHOLE)
             share, stride = _take_leap(finish, passes.Jump(totals[0], totals[FIRST_MAXIMUM]))
-        last = BLEND if finish.blends or goal.edge != 0 else WRITE
-        run_pass(place, last, (finish.near, finish.far, share, stride), out, _WHOLE)
+        if not is_written:
+            last = BLEND if finish.blends or goal.edge != 0 else WRITE
+            run_pass(place, last, (finish.near, finish.far, share, stride), out, _WHOLE)
         status = _judge(passes.Outcome(totals[0], totals[1], totals[FIRST_MAXIMUM]), finish, state, goal, rules)
     if status != _OPTIMAL:
         multiplier = 0.0 if status == _EMPTY else _NAN

@@ -15,12 +15,13 @@ from torch_conrap.kernels.compiling import compile_callback
 from torch_conrap.kernels.loops import NUMBER, PER_ENTRY, PER_ROW, Access
 from torch_conrap.kernels.programs import Recipe, program
 from torch_conrap.kernels.ragged import Ragged
-from torch_conrap.problem import SEGMENTS, Operand, Problem
+from torch_conrap.problem import BUDGET, SEGMENTS, Operand, Problem
 
 # Numbers that are worth a program of their own, because they make whole formulas vanish.
 _CONSTANTS = (0.0, 1.0, inf, -inf)
 # Below this many entries, waking a second thread costs more than it saves.
 _PARALLEL_ENTRIES = 16384
+RAGGED = "ragged"  # its key in the memo of a statement
 CPU = torch.device("cpu")
 
 
@@ -52,7 +53,7 @@ class Frame:
         if tensor.shape[-1] == 1 or (tensor.stride(-1) == 0 and tensor.numel() > 0):
             access, tensor = PER_ROW, tensor[..., :1]
         else:
-            access, tensor = PER_ENTRY, tensor if self.ragged is None else self.ragged.sort(tensor)
+            access, tensor = PER_ENTRY, tensor if self.ragged is None else self._sorted(self.ragged, tensor)
             tensor = tensor if tensor.stride(-1) == 1 else tensor.contiguous()
         rows = tensor.expand(*shape[:-1], -1).reshape(prod(shape[:-1]), tensor.shape[-1])
         self._add(access, rows, rows.stride(0))
@@ -99,6 +100,14 @@ class Frame:
         threads.run(plan.worker, ctypes.addressof(ctypes.c_char.from_buffer(memory)), plan.workers)
         return view[jobs.FAILURES // 8]
 
+    def _sorted(self, ragged: Ragged, tensor: Tensor) -> Tensor:
+        kept = ragged.kept.get(len(self.columns))
+        if kept is None:
+            kept = ragged.sort(tensor)
+            if len(self.columns) < len(self.problem.operands) + BUDGET:  # an operand, and not a cotangent
+                ragged.keep(len(self.columns), kept)
+        return kept
+
     def _add(self, access: Access, tensor: Tensor, row_stride: int) -> None:
         self.alive.append(tensor)
         self.columns.append(access)
@@ -129,7 +138,7 @@ def _plan(ingredients: tuple[Any, ...], shape: tuple[int, ...], segments: int, a
     # A few long problems are each shared by all threads; otherwise each thread takes whole problems.
     workers, helpers = (1, team) if problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES else (team, 1)
     batch = max(1, min(problems // (8 * team), problems * _PARALLEL_ENTRIES // max(entries, 1)))
-    schedule = (0, 0, problems, batch, helpers, threads.FORK_ADDRESS, _helper().address)
+    schedule = (0, 0, 0, problems, batch, helpers, threads.FORK_ADDRESS, _helper().address)
     layout = (compiled.address, shape[-1], segments, sifted, draft.dtype == torch.float32)
 
     frame = b"".join(struct.pack("dq", column if isinstance(column, float) else 0.0, 0) for column in columns)
@@ -154,9 +163,9 @@ def _access(name: str, column: Access) -> Access:
 
 def _ragged(problem: Problem) -> Ragged:
     memo = problem.statement.memo
-    if "ragged" not in memo:
-        memo["ragged"] = Ragged(problem.tensor(problem.operands[SEGMENTS]), problem.per_problem_shape[-1])
-    return memo["ragged"]
+    if RAGGED not in memo:
+        memo[RAGGED] = Ragged(problem.tensor(problem.operands[SEGMENTS]), problem.per_problem_shape[-1])
+    return memo[RAGGED]
 
 
 @cache

@@ -8,6 +8,7 @@ import numpy as np
 _SCHEDULE = (
     "claimed",  # how many problems the threads have taken so far
     "failures",
+    "backwards",  # whether the next pass that threads share goes from the last chunk to the first
     "problems",
     "batch",  # how many problems a thread takes at a time
     "threads",  # how many share one long problem

@@ -168,7 +168,7 @@ def _forward(recipe: Recipe) -> dict[int, Formula]:
         return {recipe.x_column: entries.keep(x)}, passes.inspect(entries, x, ~torch.isfinite(near))
 
     return {
-        SURVEY: lambda entries, _, budget, *__: ({}, passes.survey(entries, budget)),
+        SURVEY: lambda entries, _, budget, samples, *__: ({}, passes.survey(entries, budget, samples > 0)),
         SWEEP: lambda entries, _, multiplier, *__: ({}, passes.sweep(unmasked(entries), multiplier)),
         WRITE: write,
         JUMP: lambda entries, _, near, far, *__: ({}, passes.jump(entries, near, far)),

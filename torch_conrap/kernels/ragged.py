@@ -1,5 +1,6 @@
 """Putting the entries of each segment next to each other, so that a kernel can treat it as a short row."""
 
+import ctypes
 from functools import cache
 from typing import Any
 
@@ -7,43 +8,100 @@ import torch
 from numba import types
 from torch import Tensor
 
+from torch_conrap.kernels import threads
 from torch_conrap.kernels.compiling import compile_callback
-from torch_conrap.kernels.intrinsics import integers
+from torch_conrap.kernels.intrinsics import fetch_add, integers, viewer
+
+_CHUNK = 2**15  # entries that a thread moves at a time
+_places_at = viewer(types.CPointer(types.int32))
 
 
 class Ragged:
     """The stable order that sorts valid segment ``ids``, and where each segment then starts."""
 
     def __init__(self, ids: Tensor, count: int) -> None:
-        ids = ids.contiguous()
-        self.offsets = ids.new_zeros(count + 1)
-        torch.cumsum(torch.bincount(ids, minlength=count), 0, out=self.offsets[1:])
-        self.places: Tensor | None = None  # where each entry goes; None if the ids are sorted already
-        if not bool((ids[1:] >= ids[:-1]).all()):
-            self.places, cursors = torch.empty_like(ids), self.offsets.clone()
-            _placer().ctypes(ids.data_ptr(), len(ids), cursors.data_ptr(), self.places.data_ptr())
+        if len(ids) >= 2**31:
+            raise ValueError(
+                f'segments must have under 2**31 entries for the kernels, got {len(ids)}. Use backend="torch".'
+            )
+        ids, cursors = ids.contiguous(), ids.new_zeros(count + 1, dtype=torch.int32)
+        # Where each entry goes. It stays unwritten, and so unallocated, if the ids are in order already.
+        self._places, self.offsets = ids.new_empty(len(ids), dtype=torch.int32), ids.new_empty(count + 1)
+        addresses = (tensor.data_ptr() for tensor in (ids, cursors, self.offsets, self._places))
+        self._is_sorted = not _compiled(_counting_sort, types.int64(*[types.int64] * 6)).ctypes(
+            len(ids), count, *addresses
+        )
+        self.kept: dict[int, Tensor] = {}  # sorted columns that the forward pass leaves for the backward one
+
+    def keep(self, column: int, value: Tensor) -> None:
+        """Keep a sorted column, if it is a copy. Autograd looks after the caller's own tensors."""
+        if not self._is_sorted:
+            self.kept[column] = value
 
     def sort(self, value: Tensor) -> Tensor:
         """Return ``value`` with its last axis in the order of the segments."""
-        if self.places is None:
-            return value
-        return value.new_empty(value.shape).index_copy_(-1, self.places, value)
+        return value if self._is_sorted else self._permute(value, forwards=True)
 
     def unsort(self, value: Tensor) -> Tensor:
         """Undo ``sort``."""
-        return value if self.places is None else value.gather(-1, self.places.expand(value.shape))
+        return value if self._is_sorted else self._permute(value, forwards=False)
+
+    def _permute(self, value: Tensor, *, forwards: bool) -> Tensor:
+        """Do what ``scatter`` or ``gather`` would, several times faster."""
+        value, result = value.contiguous(), value.new_empty(value.shape)
+        addresses = (self._places.data_ptr(), value.data_ptr(), result.data_ptr())
+        job = (ctypes.c_int64 * 7)(0, value.numel(), len(self._places), forwards, *addresses)
+        team = threads.available() if value.numel() > _CHUNK else 1
+        threads.run(_mover(value.element_size()), ctypes.addressof(job), team)
+        return result
 
 
-def _place_entries(ids: int, length: int, cursors: int, places: int) -> None:
-    """Run the second half of a counting sort."""
-    entry = 0
-    while entry < length:
-        segment = integers(ids)[entry]
-        integers(places)[entry] = integers(cursors)[segment]
-        integers(cursors)[segment] += 1
-        entry += 1
+def _counting_sort(length: int, count: int, ids: int, cursors: int, offsets: int, places: int) -> int:
+    """Write the offsets, and the places unless the ids are in order. Return how often they descend."""
+    segments, cursor, descents, previous = integers(ids), _places_at(cursors), 0, 0
+    for entry in range(length):
+        cursor[segments[entry] + 1] += 1
+        descents += segments[entry] < previous
+        previous = segments[entry]
+    for segment in range(count + 1):
+        cursor[segment] += cursor[segment - 1] if segment else 0
+        integers(offsets)[segment] = cursor[segment]
+    for entry in range(length if descents else 0):
+        _places_at(places)[entry] = cursor[segments[entry]]
+        cursor[segments[entry]] += 1
+    return descents
+
+
+_items_at: Any = None
+
+
+def _move(address: int) -> None:
+    job = integers(address)
+    total, length, forwards, places, source, target = (
+        job[1],
+        job[2],
+        job[3],
+        _places_at(job[4]),
+        _items_at(job[5]),
+        _items_at(job[6]),
+    )
+    while True:
+        first = fetch_add(address, _CHUNK)
+        if first >= total:
+            return
+        last = min(first + _CHUNK, total)
+        for row in range(first - first % length, last, length):
+            for entry in range(max(first, row), min(last, row + length)):
+                if forwards:
+                    target[row + places[entry - row]] = source[entry]
+                else:
+                    target[entry] = source[row + places[entry - row]]
+
+
+_compiled = cache(compile_callback)
 
 
 @cache
-def _placer() -> Any:
-    return compile_callback(_place_entries, types.void(*[types.int64] * 4))
+def _mover(size: int) -> Any:
+    items_at = viewer(types.CPointer(types.Integer.from_bitwidth(8 * size)))
+    return compile_callback(_move, types.void(types.int64), variant=str(size), bindings={"_items_at": items_at})

@@ -20,7 +20,20 @@ SAMPLE = _CHUNKS * _SAMPLE_PER_CHUNK
 _TEAM = np.dtype(
     [
         (name, "q")
-        for name in ("claimed", "job", "frame", "which", "row", "start", "stop", "chunks", "spacing", "span", "totals")
+        for name in (
+            "claimed",
+            "backwards",
+            "job",
+            "frame",
+            "which",
+            "row",
+            "start",
+            "stop",
+            "chunks",
+            "spacing",
+            "span",
+            "totals",
+        )
     ]
     + [(name, "d") for name in "abcd"],
     align=True,
@@ -52,6 +65,7 @@ def help_with_pass(address: int) -> None:
         chunk = fetch_add(address, 1)
         if chunk >= team.chunks:
             return
+        chunk = team.chunks - 1 - chunk if team.backwards else chunk
         first = start = team.start + chunk * team.spacing
         last, totals = min(first + team.span, team.stop), team.totals + 8 * SLOTS * chunk
         while start < last:
@@ -76,7 +90,10 @@ def _run_long_pass(place: Place, which: int, numbers: Numbers, out: int, samplin
     else:
         team.spacing = team.span = ((length - 1) // (_BLOCK * _CHUNKS) + 1) * _BLOCK
         team.chunks = (length - 1) // team.spacing + 1
+    # Each pass starts where the one before ended, on the data that is still in the cache.
+    team.backwards = job.backwards
     if job.threads > 1:
+        job.backwards = 1 - job.backwards
         _call_fork(job.fork, (job.helper, address, job.threads, 0))
     else:
         _call_helper(job.helper, (address,))
