@@ -16,7 +16,7 @@ from torch_conrap.terms.scored import NormShares, Shannon, SmoothTopK, SparseTop
 
 _LABELS = {"objective.point": "scores"}
 _CAPPED_LABELS = {"lower": "floor", "upper": "cap"}
-_TOP_K_LABELS = {"budget": "k"}
+_TOP_K_LABELS = {**_LABELS, "budget": "k"}
 
 
 def sparsemax(scores: Value, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> Tensor:
@@ -84,7 +84,10 @@ def soft_topk(
     for name, flag in (("sparse", sparse), ("hard", hard)):
         if not isinstance(flag, bool):
             raise TypeError(f"{name} must be True or False, got {flag!r:.80}")
-    objective = (SparseTopK if sparse else SmoothTopK)(scores, temperature)
+    is_projection = sparse and conversion.is_number(temperature) and temperature == 1
+    objective = (
+        SquaredDistance(scores) if is_projection else (SparseTopK if sparse else SmoothTopK)(scores, temperature)
+    )
     posed = at_most_all(pose(objective, k, {**options, "dim": dim}, lower=0.0, upper=1.0, labels=_TOP_K_LABELS))
     soft = posed.solve().x
     return posed.restore(hard_top_k(posed) + (soft - soft.detach()) if hard else soft)

@@ -6,27 +6,37 @@ import torch
 from torch import Tensor
 
 from torch_conrap import modes
-from torch_conrap.elementwise import finite_or
 
 
-def with_gradient(value: Tensor, variable: Tensor, gradient: Tensor) -> Tensor:
-    """Return ``value``, one per row, as a function of ``variable`` that has the differentiable ``gradient``."""
+def with_gradient(value: Tensor, variable: Tensor, gradient: Tensor, less_one_at: Tensor | None = None) -> Tensor:
+    """Return ``value``, one per row, as a function of ``variable`` that has the differentiable ``gradient``.
+
+    ``less_one_at`` holds for each row an index at which the gradient is 1 less.
+    """
     if modes.is_plain_eager(value, variable, gradient):
-        return _Envelope.apply(value, variable, gradient)
+        return _Envelope.apply(value, variable, gradient, less_one_at)
     # The trapezoid rule along a step of zero has the right first and second derivatives, under any transform.
-    finite = finite_or(variable, 0.0)
-    step = finite - finite.detach()
-    return value + ((gradient + gradient.detach()) / 2 * step).sum(-1, keepdim=True)
+    step = variable - variable.detach()
+    step = torch.where(torch.isfinite(variable), step, 0.0)
+    value = value + ((gradient + gradient.detach()) / 2 * step).sum(-1, keepdim=True)
+    return value if less_one_at is None else value - step.gather(-1, less_one_at)
 
 
 class _Envelope(torch.autograd.Function):
-    """The same without passes over the entries, and without running the solver's backward pass on zeros."""
+    """The same in one pass over the entries, and without running the solver's backward pass on zeros."""
 
     @staticmethod
-    def forward(ctx: Any, value: Tensor, variable: Tensor, gradient: Tensor) -> Tensor:
-        ctx.save_for_backward(gradient)
+    def forward(ctx: Any, value: Tensor, variable: Tensor, gradient: Tensor, less_one_at: Tensor | None) -> Tensor:
+        ctx.save_for_backward(gradient, less_one_at)
         return value.clone()
 
     @staticmethod
-    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, Tensor, None]:
-        return cotangent, cotangent * ctx.saved_tensors[0], None
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor | None, ...]:
+        gradient, less_one_at = ctx.saved_tensors
+        gradient = cotangent * gradient
+        return (
+            cotangent,
+            gradient if less_one_at is None else gradient.scatter_add_(-1, less_one_at, -cotangent),
+            None,
+            None,
+        )

@@ -75,11 +75,10 @@ def _loss(
     headroom, highest = torch.where(is_empty, 0.0, headroom), finite_or(highest, 0.0)
     if not is_number(alpha):
         headroom = with_gradient(headroom, order, -regulariser.partial(p, order))
-    headroom = with_gradient(headroom, scores, p)
 
     if counted is None:
         y = target.movedim(dim, -1).to(scores.dtype)
-        banned = scores == -inf
+        headroom, banned = with_gradient(headroom, scores, p), scores == -inf
         gaps = torch.where(banned, 0.0, highest - scores)
         losses = row_sum(y) * headroom + row_sum(y * gaps) + regulariser.value(y, order)
         losses = losses + torch.where((banned & (y > 0)).any(-1, keepdim=True), inf, torch.zeros_like(losses))
@@ -87,7 +86,8 @@ def _loss(
     else:
         counted = counted.movedim(dim, -1)
         classes = torch.where(counted, target.unsqueeze(-1), 0)
-        losses, count = torch.where(counted, headroom + (highest - scores.gather(-1, classes)), 0.0), counted.sum()
+        losses = with_gradient(headroom + (highest - scores.detach().gather(-1, classes)), scores, p, classes)
+        losses, count = torch.where(counted, losses, 0.0), counted.sum()
     # Rounding can leave a perfect prediction just below zero.
     losses = (losses - losses.detach().clamp(max=0.0)).squeeze(-1)
     return (losses if reduction == "none" else losses.sum() if reduction == "sum" else losses.sum() / count).to(

@@ -6,11 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torch_conrap import modes
 from torch_conrap.activations import pose_entmax, pose_normmax, solve_normmax
 from torch_conrap.conversion import is_number
 from torch_conrap.posing import Posed
 from torch_conrap.terms.entropy import x_log_x
 from torch_conrap.terms.scored import deformed_log, deformed_log_partial
+
+# Temporaries of this size stay in the processor's cache, and the allocator reuses them.
+_CACHED_ENTRIES = 2**18
 
 
 class Regulariser(NamedTuple):
@@ -33,9 +37,20 @@ def _positive(p: Tensor) -> Tensor:
 
 
 def _power_sum(p: Tensor, alpha: Any) -> Tensor:
-    if is_number(alpha) and alpha in (1.5, 2):  # a general power is many times slower
-        return torch.linalg.vector_norm(p, dim=-1, keepdim=True) ** 2 if alpha == 2 else row_sum(p.sqrt().mul_(p))
-    return row_sum(_positive(p).log_().mul_(alpha - 1).exp_().mul_(p) if is_number(alpha) else p**alpha)
+    """Return ``sum(p**alpha)`` of constant probabilities. A general power would be many times slower than these."""
+    if not is_number(alpha):
+        return row_sum(p**alpha)
+    if alpha == 2:
+        return torch.linalg.vector_norm(p, dim=-1, keepdim=True) ** 2
+
+    def of(rows: Tensor) -> Tensor:
+        # Roots and logarithms are ten times slower near 0, where the product below is negligible anyway.
+        factor = rows.clamp_min(torch.finfo(p.dtype).eps ** 2)
+        return row_sum((factor.sqrt_() if alpha == 1.5 else factor.log_().mul_(alpha - 1).exp_()).mul_(rows))
+
+    if p.dim() == 1 or not (p.is_cpu and modes.is_plain_eager(p)):
+        return of(p)
+    return torch.cat([of(rows) for rows in p.chunk(1 + p.numel() // _CACHED_ENTRIES)])
 
 
 def _norm(p: Tensor, alpha: Any) -> Tensor:

@@ -148,12 +148,12 @@ def _newton_step(search: Search, sweep: passes.Sweep, excess: Tensor, goal: Goal
     surplus = excess / spare  # the fraction of it that has to go
     bracket = search.bracket
 
+    def by_square_root() -> Tensor:
+        return finite_or(2 * plain / (1 + torch.sqrt(1 - surplus)), plain)
+
     def piecewise_linear() -> Tensor:
         # Order 1 is exact on the last piece. Many pieces away, order 1/2 allows for those that it must cross.
-        far = ((surplus > 0.75) & (bracket.steps > 0)) | (surplus < -1)
-        return choose(
-            far & (surplus > -inf), lambda: 2 * plain / (1 + torch.sqrt(torch.abs(1 - surplus))), lambda: plain
-        )
+        return choose(((surplus > 0.75) & (bracket.steps > 0)) | (surplus < -1), by_square_root, lambda: plain)
 
     def fitted() -> Tensor:
         # For a power law, reach = spare / slope falls by `order` per unit of the multiplier.
@@ -161,13 +161,16 @@ def _newton_step(search: Search, sweep: passes.Sweep, excess: Tensor, goal: Goal
         order = torch.clamp(
             finite_or((search.last_reach - reach) / (search.point - search.last_point), 0.5), -32.0, 16.0
         )
-        order = torch.where(torch.abs(order) < 1e-6, 1e-6, order)
-        return finite_or(-reach * torch.expm1(order * torch.log1p(-surplus)) / order, plain)
+        bend = 0.5 * (1 - order) * surplus
 
-    def curved() -> Tensor:
-        return choose((torch.abs(surplus) > 1e-6) & (surplus < 1), fitted, lambda: plain)
+        def far() -> Tensor:
+            power = torch.where(torch.abs(order) < 1e-6, 1e-6, order)
+            return finite_or(-reach * torch.expm1(power * torch.log1p(-surplus)) / power, plain)
 
-    return choose(rules.piecewise_linear, piecewise_linear, curved)
+        # Close by, the same to second order without a logarithm.
+        return choose(torch.abs(surplus) + torch.abs(bend) > 0.3, far, lambda: plain / (1 - finite_or(bend, 0.0)))
+
+    return choose(rules.piecewise_linear, piecewise_linear, lambda: choose(bracket.steps > 0, fitted, by_square_root))
 
 
 def plan_finish(search: Search, brink: Tensor, goal: Goal, rules: Rules) -> Finish:

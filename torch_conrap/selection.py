@@ -1,9 +1,11 @@
 """What top-k needs besides the soft problem: a budget that padding can shrink, and the hard mask."""
 
+from math import inf
+
 import torch
 from torch import Tensor
 
-from torch_conrap import autograd
+from torch_conrap import autograd, modes
 from torch_conrap.posing import Posed
 from torch_conrap.problem import MASK, SEGMENTS, Operand, plain_statement
 from torch_conrap.terms import Linear
@@ -11,13 +13,26 @@ from torch_conrap.terms import Linear
 
 def at_most_all(posed: Posed) -> Posed:
     """Lower each budget to the number of entries, in the problems that masking or segments have made short."""
-    problem = posed.problem()
+    problem, scores = posed.problem(), posed.operands[0]
+    is_dense = posed.operands[MASK] is None and posed.statement.num_segments is None and posed.statement.group is None
+    if (
+        is_dense
+        and isinstance(scores, Tensor)
+        and scores.is_cpu
+        and modes.is_plain_eager(scores)
+        and not _has_padding(scores)
+    ):
+        return posed
     present, reduction = problem.entries().present, problem.reduction()
     assert present is not None  # scores can always be padding
     one, k = problem.tensor(1.0), problem.budget()
     count, length = reduction.sums([present.to(one.dtype), one])
     is_short = (count < length) | (posed.statement.num_segments is not None)
     return posed.restated(budget=torch.where(is_short & (k > count), count, k))
+
+
+def _has_padding(scores: Tensor) -> bool:
+    return scores.numel() > 0 and not scores.detach().min() > -inf
 
 
 def hard_top_k(posed: Posed) -> Tensor:
@@ -27,7 +42,7 @@ def hard_top_k(posed: Posed) -> Tensor:
     Tied scores share what is left of the budget, so a second knapsack hands that to the first of them.
     """
     problem = posed.problem()
-    scores, k = problem.named("objective.scores").detach(), torch.round(problem.budget().detach())
+    scores, k = problem.tensor(posed.operands[0]).detach(), torch.round(problem.budget().detach())
     statement = plain_statement(Linear, posed.statement.dtype, posed.statement.resolution, like=posed.statement)
 
     def cheapest(cost: Tensor, lower: Operand, upper: Operand, mask: Operand) -> Tensor:

@@ -124,7 +124,8 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value], 
         return assemble(recipe.objective, recipe.usage, recipe.names, values[:x_column], recipe.constants())
 
     def add_pass(number: int, formula: Formula, real: ir.Type) -> None:
-        loop = begin(number, real)
+        # Two vectors at a time hide the latency of the powers in entmax and normmax.
+        loop = begin(number, real, unroll=2 if "objective.alpha" in recipe.names else 1)
         numbers = [loop.splat(value) for value in (a, b, c, d)]
         loop.emit(
             lambda values: formula(entries_of(values), values[x_column:], *numbers),
