@@ -46,7 +46,7 @@ class Instance:
 
 
 def hu(name: str, n: int) -> Instance:
-    """Return one of the six problems. The paper gives no budget: this one is halfway through the range where it binds."""
+    """Return one of the six problems. The paper gives no budget: this is the middle of its binding range."""
 
     def draw(low: float, high: float) -> Tensor:
         return low + (high - low) * torch.rand(n, dtype=torch.float64)

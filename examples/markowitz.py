@@ -56,8 +56,8 @@ for step in range(61):
 weights = portfolio(test).detach()
 _, (top, bottom) = plt.subplots(2, figsize=(9, 6), sharex=True, layout="constrained")
 for name, monthly in {"learned": (weights * returns[test]).sum(-1), "equal weights": returns[test].mean(-1)}.items():
-    summary = f"mean {12 * monthly.mean():.1%}, volatility {12**0.5 * monthly.std():.1%}, Sharpe ratio {sharpe_ratio(monthly):.2f}"
-    print(f"{name:13} from {FIRST_TEST_YEAR}: {summary}")
+    summary = f"mean {12 * monthly.mean():.1%}, volatility {12**0.5 * monthly.std():.1%}"
+    print(f"{name:13} from {FIRST_TEST_YEAR}: {summary}, Sharpe ratio {sharpe_ratio(monthly):.2f}")
     bottom.plot(dates[test.numpy()], (1 + monthly).cumprod(0), label=name)
 top.stackplot(dates[test.numpy()], weights.T, labels=table.columns, colors=plt.cm.tab20.colors, step="post")
 top.legend(ncols=2, fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5))

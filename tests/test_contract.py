@@ -168,6 +168,20 @@ def test_options_compile():
     assert_near(torch.compile(mapped, fullgraph=True, backend="aot_eager")(arguments[0]), mapped(arguments[0]))
 
 
+def test_transforms_work_inside_a_compiled_graph_and_around_an_exported_one():
+    layer, y, tangent = tc.nn.Entmax(), normal(5), normal(5)
+
+    def derivatives(call, y):
+        hessian = func.jacfwd(func.grad(lambda y: call(y).square().sum()))(y)
+        return func.jvp(call, (y,), (tangent,))[1], func.jacrev(call)(y), hessian
+
+    compiled = torch.compile(derivatives, fullgraph=True, backend="aot_eager")(layer, y)
+    for *found, expected in zip(
+        compiled, derivatives(torch.export.export(layer, (y,)).module(), y), derivatives(layer, y), strict=True
+    ):
+        assert_near(torch.stack(found), expected.expand(2, *expected.shape))
+
+
 def test_vmap_works_over_masks_and_segments():
     y, masks, ids = normal(5), torch.rand(3, 5) < 0.7, torch.randint(2, (3, 5))
 

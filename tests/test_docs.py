@@ -62,6 +62,8 @@ def run(arguments, folder):
 
 @pytest.mark.parametrize("example", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"sharded"}))
 def test_an_example_draws_its_picture(example, tmp_path):
+    if example == "markowitz":
+        pytest.importorskip("skfolio")
     output = run([ROOT / "examples" / f"{example}.py"], tmp_path)
     assert (tmp_path / f"{example}.png").stat().st_size > 1000
     assert "nan" not in output

@@ -16,7 +16,7 @@ from torch_conrap.terms.captures import probe_captures
 
 
 class Arguments:
-    """The operands in the caller's layout. ``values`` holds them in order, from the first parameter to the warm start."""
+    """The operands in the caller's layout. ``values`` runs from the first parameter to the warm start."""
 
     def __init__(
         self,

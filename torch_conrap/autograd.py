@@ -5,9 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
-from torch_conrap import backends, backward, derivatives, library, modes
+from torch_conrap import backends, backward, library, modes
 from torch_conrap.batching import solve_mapped
 from torch_conrap.problem import Answer, Operand, Problem, Statement
 
@@ -22,27 +21,9 @@ def solve(statement: Statement, operands: Sequence[Operand]) -> Answer:
         return run_eagerly(solve, statement, operands)
     if modes.is_transformed() or modes.is_forward_mode():
         return Answer(*_TransformableSolve.apply(statement, *operands))
-    call = _Call(statement, operands)
-    return Answer(*_Solve.apply(call, *[operands[at] for at in call.places]), *call.report)
-
-
-class _Call:
-    """A call without its tensors, which autograd keeps itself."""
-
-    __slots__ = ("numbers", "places", "report", "statement")
-    report: tuple[Tensor, Tensor]  # the status and the iterations
-
-    def __init__(self, statement: Statement, operands: Sequence[Operand]) -> None:
-        self.statement, self.numbers = statement, list(operands)
-        self.places = [at for at, operand in enumerate(operands) if operand is not None and type(operand) is not float]
-        for at in self.places:
-            self.numbers[at] = None
-
-    def problem(self, tensors: Sequence[Tensor]) -> Problem:
-        operands = self.numbers.copy()
-        for at, tensor in zip(self.places, tensors, strict=True):
-            operands[at] = tensor
-        return Problem(self.statement, operands)
+    call = backward.Call(statement, operands)
+    x, multiplier = _Solve.apply(call, *[operands[at] for at in call.places])
+    return Answer(x, multiplier, *call.report)
 
 
 def _forward(problem: Problem, tensors: Sequence[Operand]) -> Answer:
@@ -58,7 +39,7 @@ class _Solve(torch.autograd.Function):
     """Reverse mode only, with as few inputs and outputs as can be: each costs microseconds in every call."""
 
     @staticmethod
-    def forward(ctx: Any, call: _Call, *tensors: Tensor) -> tuple[Tensor, Tensor]:
+    def forward(ctx: Any, call: backward.Call, *tensors: Tensor) -> tuple[Tensor, Tensor]:
         x, multiplier, status, iterations = _forward(call.problem(tensors), tensors)
         ctx.call, call.report = call, (status, iterations)
         ctx.set_materialize_grads(False)
@@ -76,34 +57,12 @@ class _Solve(torch.autograd.Function):
         return None, *[gradients[at] for at in call.places]
 
 
-class _TransformableSolve(torch.autograd.Function):
+class _TransformableSolve(backward.BothModes, torch.autograd.Function):
     """The same for ``torch.func`` and forward mode."""
 
     @staticmethod
     def forward(statement: Statement, *operands: Operand) -> tuple[Tensor, ...]:
         return tuple(_forward(Problem(statement, operands), operands))
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-        statement, *operands = inputs
-        ctx.call = _Call(statement, operands)
-        ctx.set_materialize_grads(False)
-        saved = (*output, *[operands[at] for at in ctx.call.places])
-        ctx.save_for_backward(*saved)
-        ctx.save_for_forward(*saved)
-
-    @staticmethod
-    def backward(ctx: Any, x_cotangent: Tensor | None, multiplier_cotangent: Tensor | None, *_: Any) -> tuple[Any, ...]:
-        saved = ctx.saved_tensors
-        problem, answer = ctx.call.problem(saved[4:]), Answer(*saved[:4])
-        return None, *backward.run(problem, answer, ctx.needs_input_grad[1:], x_cotangent, multiplier_cotangent)
-
-    @staticmethod
-    def jvp(ctx: Any, _: None, *tangents: Tensor | None) -> tuple[Tensor | None, ...]:
-        with modes.tracking_outer_tangents():
-            saved = [forward_ad.unpack_dual(tensor).primal for tensor in ctx.saved_tensors]
-            x, multiplier = derivatives.push_forward(ctx.call.problem(saved[4:]), Answer(*saved[:4]), tangents)
-            return x, multiplier.expand_as(saved[1]), None, None
 
     @staticmethod
     def vmap(info: Any, in_dims: Sequence[int | None], statement: Statement, *operands: Operand) -> Any:

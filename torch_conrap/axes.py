@@ -23,7 +23,7 @@ def _broadcasts(a: Sequence[int], b: Sequence[int]) -> bool:
 
 
 class Axes:
-    """The axes ``dim`` of entries with a given ``shape``. They are counted from the end, as broadcasting adds in front."""
+    """The axes ``dim`` of entries with a given ``shape``. They count from the end, as broadcasting does."""
 
     __slots__ = ("dims", "num_segments", "shape")
 

@@ -36,7 +36,7 @@ def residual(
     gradients: tuple[Tensor, Tensor],
     size: Tensor,
 ) -> Tensor:
-    """Return the residual, given the Lagrangian's gradient just below and just above ``x``, and the size of its parts."""
+    """Return the residual, given the Lagrangian's gradient on both sides of ``x`` and the size of its parts."""
     x, multiplier, budget, sense = answer.x, answer.multiplier, problem.budget(), problem.statement.sense
     floor = tiny(x) ** 0.5
     descent = torch.fmax(

@@ -75,7 +75,7 @@ def as_operand(label: str, value: Any, dtype: torch.dtype, device: torch.device)
             )
         return value if value.dtype == dtype and value.device == device else value.to(device, dtype)
     if isinstance(value, (torch.SymInt, torch.SymFloat)):
-        return torch.full((), value, dtype=dtype, device=device)  # type: ignore[arg-type]
+        return torch.full((), value, dtype=dtype, device=device)  # type: ignore[call-overload]
     if is_number(value):
         return float(value)
     return _as_tensor(label, value, dtype, device)
@@ -134,4 +134,4 @@ def _from_numpy(label: str, array: Any) -> Tensor:
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{label} must hold real numbers, got an array of {array.dtype}")
     # PyTorch takes neither read-only arrays, negative strides nor a foreign byte order.
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), "CW"))
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))

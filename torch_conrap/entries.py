@@ -1,7 +1,6 @@
 """The entries of a batch of problems, as the formulas of both backends see them."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
 from math import inf
 from typing import Any
 
@@ -35,6 +34,7 @@ class Entries:
         # Where the response is already known to lie, if that is narrower than the box.
         self.enclosure: tuple[Tensor, Tensor] | None = None
 
+        self._present, self._may_be_padded = mask, "objective.linear" not in constants
         if not isinstance(lower, Tensor):  # a kernel must have it before any branch
             _ = self.present
 
@@ -47,13 +47,18 @@ class Entries:
             if not (isinstance(right, float) and right == inf):
                 self.ceiling = torch.clamp(self.ceiling, max=right)  # type: ignore[arg-type]
 
-    @cached_property
+    @property
     def present(self) -> Tensor | None:
-        """Which entries take part, or None if all do."""
-        padding = None if "objective.linear" in self.constants else self.objective.is_padding()
-        if padding is None:
-            return self.mask
-        return ~padding if self.mask is None else self.mask & ~padding
+        """Which entries take part, or None if all do. It costs two passes, so it waits until it is needed."""
+        if self._may_be_padded:
+            padding, self._may_be_padded = self.objective.is_padding(), False
+            if padding is not None:
+                self._present = ~padding if self.mask is None else self.mask & ~padding
+        return self._present
+
+    def assume_all_present(self) -> None:
+        """Stop masking, for a caller who knows that it changes nothing."""
+        self._present, self._may_be_padded = None, False
 
     @property
     def weights(self) -> Tensor:

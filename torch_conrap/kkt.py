@@ -49,7 +49,7 @@ def balance(moments: Moments, shift: Tensor, demand: Tensor, binding: Tensor) ->
 
 
 class Linearisation:
-    """The KKT conditions around a solution. A failed problem has NaN for ``x``, so none of its entries is in any set."""
+    """The KKT conditions around a solution. A failed problem's ``x`` is NaN, which puts it in no set."""
 
     def __init__(self, entries: Entries, x: Tensor, multiplier: Tensor) -> None:
         self.entries, self.x = entries, x

@@ -19,7 +19,7 @@ from torch_conrap.terms.base import BUILT_IN
 
 def can_express(statement: Statement) -> bool:
     """Tell whether the operator's arguments can hold a statement."""
-    return statement.has_built_in_terms() and statement.group is None and naming.to_text(statement.method) is not None
+    return statement.has_built_in_terms() and statement.group is None
 
 
 def call(statement: Statement, operands: Sequence[Operand]) -> Answer:
@@ -75,13 +75,18 @@ _ARGUMENTS = (
     "str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments"
 )
 # A failure is found by reading a value back, which a CUDA graph cannot do.
-_TAGS: dict[str, Any] = {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+_TAGS = [getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)]
 
-
-@torch.library.custom_op(
-    "torch_conrap::solve", mutates_args=(), schema=f"({_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)", **_TAGS
+# Not `custom_op`: its autograd rule refuses `torch.func.grad`, and silently drops tangents.
+_library = torch.library.Library("torch_conrap", "DEF")
+_library.define(f"solve({_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)", tags=_TAGS)
+_library.define(
+    f"solve_backward(Tensor[] answer, Tensor[] cotangents, bool[] wanted, {_ARGUMENTS}) -> Tensor[]", tags=_TAGS
 )
-def _solve(*arguments: Any) -> tuple[Tensor, ...]:
+
+
+@torch.library.impl(_library, "solve", "CompositeExplicitAutograd")
+def _(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(backends.run(Problem(*_from_arguments(*arguments))))
 
 
@@ -92,63 +97,54 @@ def empty_answer(problem: Problem) -> Answer:
     return Answer(*[torch.empty(shape, dtype=dtype, device=device) for shape, dtype in layouts])
 
 
-@_solve.register_fake
+@torch.library.register_fake("torch_conrap::solve", lib=_library)
 def _(*arguments: Any) -> tuple[Tensor, ...]:
     return tuple(empty_answer(Problem(*_from_arguments(*arguments))))
 
 
-@torch.library.custom_op(
-    "torch_conrap::solve_backward",
-    mutates_args=(),
-    schema=f"(Tensor[] answer, Tensor[] cotangents, bool[] wanted, {_ARGUMENTS}) -> Tensor[]",
-)
-def _solve_backward(
-    answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any
-) -> list[Tensor]:
-    """Return the wanted gradients from the fused kernel, which beats what a compiler makes of the rule."""
-    problem, (x, multiplier, status) = Problem(*_from_arguments(*arguments)), answer
-    gradients = backends.kernels().pull_back(problem, Answer(x, multiplier, status, status), wanted, *cotangents)
+@torch.library.register_vmap("torch_conrap::solve", lib=_library)
+def _(info: Any, in_dims: Any, *arguments: Any) -> Any:
+    kinds, dims = arguments[2], iter(in_dims[0])
+    mapped = [next(dims) if kind == "t" else None for kind in kinds]
+    return tuple(solve_mapped(call, *_from_arguments(*arguments), mapped, info.batch_size)), (0, 0, 0, 0)
+
+
+@torch.library.impl(_library, "solve", "Autograd")
+def _(*arguments: Any) -> tuple[Tensor, ...]:
+    statement, operands = _from_arguments(*arguments)
+    with modes.at_one_level():
+        return _Differentiable.apply(statement, *operands)
+
+
+class _Differentiable(backward.BothModes, modes.OneLevelFunction):
+    @staticmethod
+    def forward(statement: Statement, *operands: Operand) -> tuple[Tensor, ...]:
+        with modes.below_autograd():
+            return tuple(call(statement, operands))
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Any, ...]:
+        (problem, answer), wanted = backward.restore(ctx, ctx.saved_tensors), ctx.needs_input_grad[1:]
+        is_traced = not (modes.hold_memory([answer.x]) or modes.is_transformed() or modes.is_forward_mode())
+        if not (is_traced and backward.may_fuse(problem) and cotangents[0] is not None):
+            return None, *backward.run(problem, answer, wanted, cotangents[0], cotangents[1])
+        # In a traced graph too, the fused kernel beats what a compiler makes of the rule.
+        tensors, *settings = to_arguments(problem.statement, problem.operands)
+        results, seeds, tensors = (
+            [x.detach() for x in group if x is not None] for group in (answer[:3], cotangents[:2], tensors)
+        )
+        found = iter(torch.ops.torch_conrap.solve_backward(results, seeds, list(wanted), tensors, *settings))
+        return None, *[next(found) if flag else None for flag in wanted]
+
+
+@torch.library.impl(_library, "solve_backward", "CPU")
+def _(answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any) -> list[Tensor]:
+    problem, (x, multiplier, status), seeds = Problem(*_from_arguments(*arguments)), answer, [*cotangents, None]
+    gradients = backends.kernels().pull_back(problem, Answer(x, multiplier, status, status), wanted, *seeds[:2])
     return [gradient for gradient in gradients if gradient is not None]
 
 
-@_solve_backward.register_fake
+@torch.library.register_fake("torch_conrap::solve_backward", lib=_library)
 def _(answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any) -> list[Tensor]:
     likes = [answer[1] if at == BUDGET else answer[0] for at, flag in enumerate(wanted, -len(wanted)) if flag]
     return [like.new_empty(like.shape) for like in likes]
-
-
-def _save(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    ctx.arguments = inputs[1:]
-    ctx.save_for_backward(*inputs[0], *output[:3])
-
-
-def _differentiate(ctx: Any, x_cotangent: Tensor, multiplier_cotangent: Tensor, *_: Any) -> tuple[Any, ...]:
-    *tensors, x, multiplier, status = ctx.saved_tensors
-    problem = Problem(*_from_arguments(tensors, *ctx.arguments))
-    needs = iter(ctx.needs_input_grad[0])
-    wanted = [isinstance(operand, Tensor) and next(needs) for operand in problem.operands]
-    if backward.may_fuse(problem) and not modes.hold_memory([x]) and not modes.is_transformed():
-        groups = ([x, multiplier, status], [x_cotangent, multiplier_cotangent], tensors)
-        answer, cotangents, tensors = ([tensor.detach() for tensor in group] for group in groups)
-        found = iter(_solve_backward(answer, cotangents, wanted, tensors, *ctx.arguments))
-        gradients = [next(found) if flag else None for flag in wanted]
-    else:
-        gradients = backward.run(
-            problem, Answer(x, multiplier, status, status), wanted, x_cotangent, multiplier_cotangent
-        )
-    of_tensors = [
-        gradient for gradient, operand in zip(gradients, problem.operands, strict=True) if isinstance(operand, Tensor)
-    ]
-    # PyTorch takes an empty list of numbers for a list of tensors.
-    return of_tensors, None if ctx.arguments[0] else [], *[None] * (len(ctx.arguments) - 1)
-
-
-_solve.register_autograd(_differentiate, setup_context=_save)
-
-
-@_solve.register_vmap
-def _(info: Any, in_dims: Any, tensors: Sequence[Tensor], *arguments: Any) -> Any:
-    kinds, dims = arguments[1], iter(in_dims[0])
-    statement, operands = _from_arguments(tensors, *arguments)
-    mapped = [next(dims) if kind == "t" else None for kind in kinds]
-    return tuple(solve_mapped(call, statement, operands, mapped, info.batch_size)), (0, 0, 0, 0)

@@ -1,11 +1,12 @@
 """What PyTorch is doing around a call. All of the package's uses of PyTorch's private state are here."""
 
-from collections.abc import Iterable
-from contextlib import nullcontext
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
@@ -61,3 +62,15 @@ def keeping_saved_tensors() -> Any:
 def tracking_outer_tangents() -> Any:
     """Return a context in which a ``jvp`` rule is itself differentiated by enclosing ``torch.func.jvp`` calls."""
     return forward_ad._set_fwd_grad_enabled(True)
+
+
+# A Function that acts on one level of `torch.func` only, as the autograd kernel of an operator must.
+OneLevelFunction: Any = torch.autograd.function._SingleLevelFunction
+at_one_level = enable_single_level_autograd_function
+
+
+@contextmanager
+def below_autograd() -> Iterator[None]:
+    """Call an operator past this level's autograd, with both modes back on for the levels of transforms below."""
+    with torch.enable_grad(), tracking_outer_tangents(), torch._C._AutoDispatchBelowAutograd():
+        yield

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torch_conrap.methods import Method
+from torch_conrap.methods.base import Method
 
 Value: TypeAlias = Tensor | float | Sequence[Any] | NDArray[Any]
 Dim: TypeAlias = int | Sequence[int]

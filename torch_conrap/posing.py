@@ -1,13 +1,13 @@
 """From the arguments of a call to a validated problem, and from its results back to the caller's layout."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from math import inf
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_conrap import autograd, backends, modes
+from torch_conrap import autograd, backends, modes, signatures
 from torch_conrap.arguments import Arguments
 from torch_conrap.axes import Axes
 from torch_conrap.distributed import agreement
@@ -17,7 +17,6 @@ from torch_conrap.errors import check_choice
 from torch_conrap.methods import naming
 from torch_conrap.options import check_option_names
 from torch_conrap.problem import SEGMENTS, Answer, Operand, Problem, Statement
-from torch_conrap.signatures import signature
 from torch_conrap.terms import Linear, Term
 from torch_conrap.terms.base import is_built_in
 
@@ -94,39 +93,20 @@ def _pose_local(call: tuple[Any, ...], sense: str, options: Mapping[str, Any]) -
     return None if arguments.has_dtensor else _spread(_arrange(arguments, sense, options), arguments)
 
 
-# For calls whose tensors needed no conversion: the result without them, and their places in it.
-_known: dict[Hashable, tuple[Posed, list[int]]] = {}
-_KNOWN_LIMIT = 512
-
-
 def _recall(call: tuple[Any, ...], sense: str, options: Mapping[str, Any]) -> Posed | None:
     """Do as ``_pose_local``, but validate each kind of call once."""
     objective, usage, (lower, upper, budget), _, labels = call
     if not (is_built_in(type(objective)) and is_built_in(type(usage))) or modes.is_recording():
         return _pose_local(call, sense, options)
     given = [*vars(objective).values(), *vars(usage).values(), lower, upper, options.get("mask"), budget]
-    contents = signature([*given, sense, *options.values()])
-    key = (type(objective), type(usage), contents, *options, *labels.values())
-    if contents is not None and (known := _known.get(key)) is not None:
-        (statement, operands, axes, dtype, _), places = known
-        operands = operands.copy()
-        for at in places:
-            operands[at] = given[at]
+    key = signatures.key((type(objective), type(usage), *options, *labels.values()), [*given, sense, *options.values()])
+    known = signatures.recall(key, given)
+    if known is not None:
+        operands, (statement, axes, dtype) = known
         return Posed(statement, operands, axes, dtype)
-
     posed = _pose_local(call, sense, options)
-    if posed is not None and contents is not None:
-        places = [at for at, operand in enumerate(posed.operands) if isinstance(operand, Tensor)]
-        # With no floating tensor, the type would follow a default that can change.
-        if all(at < len(given) and posed.operands[at] is given[at] for at in places) and any(
-            given[at].is_floating_point() for at in places
-        ):
-            if len(_known) >= _KNOWN_LIMIT:
-                _known.clear()
-            _known[key] = (
-                posed._replace(operands=[None if at in places else x for at, x in enumerate(posed.operands)]),
-                places,
-            )
+    if posed is not None:
+        signatures.remember(key, given, posed.operands, (posed.statement, posed.axes, posed.dtype))
     return posed
 
 
@@ -153,13 +133,9 @@ def _arrange(arguments: Arguments, sense: str, options: Mapping[str, Any], group
     if statement.backend == "numba" and arguments.device.type != "meta":
         obstacle = backends.kernel_obstacle(statement, arguments.device)
         if obstacle is not None:
-            raise ValueError(
-                f'backend="numba" runs built-in terms by the default method on one CPU, got {obstacle}. Use backend="auto".'
-            )
+            raise ValueError(f'backend="numba" needs built-in terms, the default method and one CPU, got {obstacle}')
     if arguments.captures_entries and (arguments.axes.dims != (-1,) or naming.reorders_entries(statement.method)):
-        raise ValueError(
-            "a custom term must not capture a tensor with a value per entry under this dim or method; pass it in params"
-        )
+        raise ValueError("a custom term cannot capture a tensor of entries under this dim or method; pass it in params")
     return Posed(statement, arguments.arranged(), arguments.axes, arguments.dtype)
 
 

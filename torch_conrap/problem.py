@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor
@@ -76,7 +76,7 @@ class Problem:
         if isinstance(operand, Tensor):
             return operand
         # Made by a product so that a number beyond the type's range becomes infinite, where `full` would raise.
-        return torch.ones(1, dtype=self.statement.dtype, device=self.device) * operand
+        return torch.ones(1, dtype=self.statement.dtype, device=self.device) * cast(float, operand)
 
     def named(self, name: str) -> Tensor:
         """Return the operand ``name`` as a tensor."""

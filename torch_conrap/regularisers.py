@@ -18,7 +18,7 @@ _CACHED_ENTRIES = 2**18
 
 
 class Regulariser(NamedTuple):
-    """A regulariser and the mapping that it gives. The last three take a distribution and alpha, and give one value per row."""
+    """A regulariser and its mapping. The last three take a distribution and alpha, and give a value per row."""
 
     pose: Callable[..., Posed]
     solve: Callable[[Posed], Tensor]

@@ -74,7 +74,7 @@ class _Constraint(nn.Module):
 
 
 def _project(projection: Projection, weight: Tensor) -> Tensor:
-    # Weights stay near their set, where the multiplier is near 0. Starting there also leaves a feasible weight as it is.
+    # Weights stay near their set, so the multiplier is near 0. Starting there leaves a feasible weight as it is.
     is_ours = type(projection).__module__ == projections.__name__
     projected = projection(weight, warm_start=0.0) if is_ours else projection(weight)  # type: ignore[call-arg]
     if projected.shape != weight.shape:

@@ -167,6 +167,16 @@ def test_the_result_has_the_type_of_the_inputs(dtype):
     assert_near(found.x, [0.1] * 10, torch.finfo(dtype).eps)
 
 
+def test_it_works_under_jacrev_and_breaks_a_compiled_graph():
+    P, linear = conditioned(5, 10), 0.1 * normal(5)
+
+    def solve(linear):
+        return tc.solve_qp(P, linear, 1.0, lower=0.0).x
+
+    assert_near(torch.func.jacrev(solve)(linear), torch.autograd.functional.jacobian(solve, linear))
+    assert_near(torch.compile(solve, backend="eager")(linear), solve(linear))
+
+
 def test_empty_batches_and_problems():
     assert tc.solve_qp(torch.eye(3), torch.zeros(0, 3), 1.0).x.shape == (0, 3)
     assert tc.solve_qp(torch.eye(0), 0.0, 1.0).status == tc.Status.EMPTY

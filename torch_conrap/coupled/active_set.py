@@ -1,7 +1,7 @@
 """The exact finish of every method: a feasible active-set descent that ends only on a KKT check.
 
-Each step minimises over the entries not held at a bound. If that point leaves the box, the step goes to the best of a few
-feasible points on the way, and holds more bounds. If not, it is optimal, or a descent step lets go of some bounds.
+Each step minimises over the entries not held at a bound. If that point leaves the box, the step goes to the best of
+a few feasible points on the way, and holds more bounds. If not, it is optimal, or a descent step lets some bounds go.
 The objective falls between any two such minimisers, so no set of held bounds comes twice.
 """
 

@@ -62,7 +62,7 @@ class QuadraticProgram(NamedTuple):
 
 
 class FreeSystem:
-    """The KKT system ``P v + nu * weights = load`` on the free set, with ``weights . v = demand`` and ``v = 0`` off it."""
+    """The system ``P v + nu * weights = load`` on the free set, ``v = 0`` off it, and ``weights . v = demand``."""
 
     def __init__(self, matrix: Matrix, weights: Tensor, free: Tensor) -> None:
         self.matrix, self.weights = matrix, weights

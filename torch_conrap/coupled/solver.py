@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_conrap import backends, certificate, conversion, failures
+from torch_conrap import autograd, certificate, conversion, failures
 from torch_conrap.axes import broadcast_named
 from torch_conrap.coupled.autograd import Batch, SolveQP
 from torch_conrap.coupled.forward import METHODS
@@ -43,8 +43,12 @@ def solve_qp(
     >>> tc.solve_qp(covariance, 0.0, 1.0, lower=0.0).x
     tensor([0.7500, 0.2500])
     """
-    check_choice("method", method, METHODS)
     others = {"linear": linear, "budget": budget, "weights": weights, "lower": lower, "upper": upper}
+    if torch.compiler.is_compiling():
+        from torch_conrap.graph_break import run_eagerly
+
+        return run_eagerly(solve_qp, P, **others, sense=sense, method=method, on_failure=on_failure)
+    check_choice("method", method, METHODS)
     matrix, dtype = _read_matrix(P, others)
     diagonal = matrix.diagonal().detach()
     # The separable problem on the diagonal shares every shape, bound and budget with this one.
@@ -100,7 +104,8 @@ def _read_matrix(P: Any, others: dict[str, Any]) -> tuple[Matrix, torch.dtype]:
 
 def _check(problem: Problem, matrix: Matrix) -> Tensor:
     """Return each problem's status before the solve, and raise for a matrix that is not positive definite."""
-    status = backends.run(Problem(replace(problem.statement, on_failure="nan", memo={}), problem.operands)).status
+    constants = [x.detach() if isinstance(x, Tensor) else x for x in problem.operands]
+    status = autograd.solve(replace(problem.statement, on_failure="nan", memo={}), constants).status
     # A row that holds NaN or an infinity has no finite sum.
     finite = (
         matrix.times(matrix.diagonal().new_ones(problem.shape[-1])) + problem.named("objective.linear")

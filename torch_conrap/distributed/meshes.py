@@ -24,7 +24,7 @@ def is_dtensor(value: Any) -> bool:
 
 
 class MeshLayout:
-    """Which axis of a batch each axis of a device mesh splits. Axes count from the end; None is a replicated mesh axis."""
+    """Which axis of a batch, counted from the end, each axis of a device mesh splits. None is for no axis."""
 
     def __init__(self, values: Sequence[Any], axes: Axes) -> None:
         from torch.distributed import tensor as dtensor

@@ -24,8 +24,8 @@ WORKER_SIGNATURE = types.void(types.int64)
 _SAMPLED_LENGTH, _SAMPLE_STEPS = 16 * SAMPLE, 40
 # From this relative excess, Newton's next step mostly lands within rounding.
 _NEARLY_THERE = 1e-6
-# Below this length a sweep costs no more than screening.
-_SCREENED_LENGTH = 32
+# Below these lengths, screening and sifting once more cost more than they save.
+_SCREENED_LENGTH, _RESIFTED_LENGTH = 32, 192
 _WHOLE = np.False_  # for run_pass; not a literal, for the same reason as the passes' numbers
 _OPTIMAL, _EMPTY, _NAN_INPUT, _INFEASIBLE = (float(status) for status in list(Status)[:4])
 _NAN, _INF = float("nan"), float("inf")
@@ -81,18 +81,18 @@ def _search(
     screens: bool,
     samples: bool,
     out: int,
-) -> tuple[search.Search, bool]:
+) -> tuple[search.Search, Any]:
     """Search from ``state``, with the multiplier known to be at least ``low``. Also tell whether ``x`` is written."""
     (address, frame, row, start, stop), totals = place, doubles(out)
     job, guess, sifted_at, slope, writes = job_at(address), state.point, -_INF, 0.0, False
     while not state.done:
-        if screens and low > sifted_at and place[4] - start >= _SCREENED_LENGTH:
+        if screens and low > sifted_at and (sifted_at == -_INF or place[4] - start >= _RESIFTED_LENGTH):
             run_pass(place, SIFT, (low, 0.0, 0.0, 0.0), out, _WHOLE)
             place, sifted_at = (address, frame + job.sifted, row, start, start + numba.int64(totals[0])), low
         run_pass(place, WRITE if writes else SWEEP, (state.point, 0.0, 0.0, 0.0), out, samples)
         scale = (stop - start) / SAMPLE if samples else 1.0
         slope = slope if writes else scale * totals[2]
-        state = _advance(state, passes.Sweep(scale * totals[0], scale * totals[1], slope), goal, rules)
+        state = _advance(state, passes.Sweep(scale * totals[0], scale * totals[1], slope), goal, rules)  # type: ignore[arg-type]
         low = state.bracket.low
         if samples and (state.done or state.bracket.steps >= _SAMPLE_STEPS):
             # A sample misses the few entries of a sparse answer, which the survey's guess has seen.

@@ -74,7 +74,7 @@ class Loop:
         return [(start, whole, False), (whole, stop, True)]
 
     def load(self, source: Any, index: ir.Value, partial: bool) -> Any:
-        """Return the lanes of a column from ``index`` on. If ``partial``, they end where the stretch does at the latest."""
+        """Return the lanes of a column from ``index`` on, or if ``partial`` those of its window."""
         if source is None or isinstance(source, Lanes):
             return source
         builder, vector = self.builder, ir.VectorType(source.type.pointee, self.width)
@@ -198,4 +198,5 @@ class _Totals:
 
     def _combine(self, slot: int, total: ir.Value, value: ir.Value) -> ir.Value:
         a: Any = Lanes(self.builder, total)
-        return (a + a.wrap(value) if slot < FIRST_MAXIMUM else torch.maximum(a, a.wrap(value))).value  # type: ignore[attr-defined]
+        combined: Any = a + a.wrap(value) if slot < FIRST_MAXIMUM else torch.maximum(a, a.wrap(value))
+        return combined.value

@@ -19,7 +19,6 @@ from torch_conrap.kernels.lanes import DOUBLE, INTEGER, SINGLE
 from torch_conrap.kernels.loops import LANE, PER_ENTRY, Access, Column, Loop, Stretch
 from torch_conrap.response import respond
 from torch_conrap.terms import Linear, SquaredDistance
-from torch_conrap.terms.base import Term
 
 # The passes of a forward program, and those of a backward one, which has FILL too.
 # They are NumPy integers, as Numba would compile the driver again for each literal.
@@ -40,8 +39,8 @@ class Recipe(NamedTuple):
     and one gradient for each operand in ``wanted``.
     """
 
-    objective: type[Term]
-    usage: type[Term]
+    objective: Any  # the classes of the terms
+    usage: Any
     names: tuple[str, ...]
     dtype: torch.dtype
     accesses: tuple[Access, ...]  # of all columns
@@ -115,7 +114,7 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value], 
     end = builder.append_basic_block("end")
     switch = builder.switch(which, end)
 
-    def begin(number: int, real: ir.Type, unroll: int = 1) -> Loop:
+    def begin(number: np.integer, real: ir.Type, unroll: int = 1) -> Loop:
         switch.add_case(INTEGER(int(number)), block := builder.append_basic_block())
         builder.position_at_end(block)
         return Loop(builder, columns, stretch, real, unroll)
@@ -123,7 +122,7 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value], 
     def entries_of(values: Sequence[Any]) -> Entries:
         return assemble(recipe.objective, recipe.usage, recipe.names, values[:x_column], recipe.constants())
 
-    def add_pass(number: int, formula: Formula, real: ir.Type) -> None:
+    def add_pass(number: np.integer, formula: Formula, real: ir.Type) -> None:
         # Two vectors at a time hide the latency of the powers in entmax and normmax.
         loop = begin(number, real, unroll=2 if "objective.alpha" in recipe.names else 1)
         numbers = [loop.splat(value) for value in (a, b, c, d)]
@@ -152,10 +151,10 @@ def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value], 
     builder.position_at_end(end)
 
 
-def _forward(recipe: Recipe) -> dict[int, Formula]:
+def _forward(recipe: Recipe) -> dict[np.integer, Formula]:
     def unmasked(entries: Entries) -> Entries:
         if recipe.can_screen():  # its only padding is a score of -inf, whose response is 0 anyway
-            entries.present = None
+            entries.assume_all_present()
         return entries
 
     def write(entries: Entries, _: Any, near: Any, *__: Any) -> Any:
@@ -189,7 +188,7 @@ class _WatchedMoments(NamedTuple):
     max_slope: Any
 
 
-def _backward(recipe: Recipe) -> dict[int, Formula]:
+def _backward(recipe: Recipe) -> dict[np.integer, Formula]:
     outputs = {recipe.x_column + 2 + order: recipe.names[at] for order, at in enumerate(recipe.wanted or ())}
 
     def moments(entries: Entries, own: Any, multiplier: Any, shift: Any, *_: Any) -> Any:

@@ -40,7 +40,11 @@ _TEAM = np.dtype(
 )
 
 job_at, _team_at = viewer(numba.from_dtype(jobs.RECORD)), viewer(numba.from_dtype(_TEAM))
-_reserve_team, _reserve_block, _reserve_chunks = reserver(len(_TEAM)), reserver(SLOTS), reserver(SLOTS * _CHUNKS)
+_reserve_team, _reserve_block, _reserve_chunks = (
+    reserver(_TEAM.itemsize // 8),
+    reserver(SLOTS),
+    reserver(SLOTS * _CHUNKS),
+)
 _call_program = caller(programs.SIGNATURE)
 _call_helper = caller(types.void(types.int64))
 _call_fork = caller(types.void(types.int64, types.int64, types.int64, types.int64))

@@ -13,7 +13,7 @@ class Method(ABC):
 
     @abstractmethod
     def run(self, dual: Dual, guess: Tensor | None) -> tuple[Search, Tensor]:
-        """Return a search that has reached the multiplier, and how many steps it took beyond those the search counts."""
+        """Return a search that has reached the multiplier, and the steps that it does not count itself."""
 
     def setting(self) -> str:
         """Return the method's one setting as text, from which the constructor can restore it."""

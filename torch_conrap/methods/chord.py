@@ -1,4 +1,7 @@
-"""Hu, Kou and Yuan, "New Lagrangian dual algorithms for solving the continuous nonlinear resource allocation problem"."""
+"""Algorithms 1 to 3 of Hu, Kou and Yuan.
+
+See "New Lagrangian dual algorithms for solving the continuous nonlinear resource allocation problem".
+"""
 
 from dataclasses import dataclass
 from math import inf, pi

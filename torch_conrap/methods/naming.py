@@ -3,7 +3,8 @@
 from typing import Any
 
 from torch_conrap.errors import check_choice
-from torch_conrap.methods import Breakpoint, Chord, Method, Newton, Pegging
+from torch_conrap.methods import Breakpoint, Chord, Newton, Pegging
+from torch_conrap.methods.base import Method
 
 _BY_NAME: dict[str, Any] = {"chord": Chord, "pegging": Pegging, "breakpoint": Breakpoint, "newton": Newton}
 
@@ -22,12 +23,12 @@ def reorders_entries(method: Method | None) -> bool:
     return isinstance(method, (Pegging, Breakpoint))
 
 
-def to_text(method: Method | None) -> str | None:
-    """Return text such as ``"pegging:DBR"``, or None for a method from outside the package."""
+def to_text(method: Method | None) -> str:
+    """Return text such as ``"pegging:DBR"``."""
     if method is None:
         return "auto"
-    names = [name for name, kind in _BY_NAME.items() if type(method) is kind]
-    return f"{names[0]}:{method.setting()}" if names else None
+    names = [name for name, kind in _BY_NAME.items() if isinstance(method, kind)]
+    return f"{names[0]}:{method.setting()}"
 
 
 def from_text(text: str) -> Method | None:

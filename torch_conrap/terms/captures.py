@@ -10,7 +10,7 @@ from torch_conrap.terms.base import Term, is_built_in
 
 
 def probe_captures(terms: Iterable[Term], dtype: torch.dtype, device: torch.device) -> Tensor | None:
-    """Evaluate users' terms at one point. Return a tensor shaped like what they capture, if that has several entries."""
+    """Evaluate users' terms at one point. Return a tensor shaped like any entries that they capture."""
     point = torch.full((1,), 0.5, dtype=dtype, device=device)
     captured = None
     for term in terms:

@@ -237,7 +237,7 @@ def deformed_log(x: Tensor, q: Tensor) -> Tensor:
 
 
 def deformed_log_partial(x: Tensor, q: Tensor) -> Tensor:
-    """Return the derivative of ``deformed_log`` in ``q``: ``log(x)**2 * (1 + exp(z) * (z - 1)) / z**2`` at ``z = q log x``."""
+    """Return the derivative of ``deformed_log`` in ``q``."""
     log = torch.log(x)
     z = q * log
     near_zero = torch.abs(z) < 0.5  # where the closed form cancels and its series is short
