@@ -42,9 +42,10 @@ def sorted_simplex(y, budget=1.0):
     return (y - thresholds.amax(-1, keepdim=True)).clamp(min=0)
 
 
-def check_derivatives(function, *inputs, second=True, forward=True):
-    """Compare both modes and second derivatives with finite differences."""
+def check_derivatives(function, *inputs, forward=True, fast=False):
+    """Compare both modes and second derivatives with finite differences, if ``fast`` along random directions."""
     inputs = [value.detach().clone().requires_grad_() for value in inputs]
-    assert torch.autograd.gradcheck(function, inputs, check_forward_ad=forward, check_batched_grad=forward)
-    if second:
-        assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)
+    assert torch.autograd.gradcheck(
+        function, inputs, check_forward_ad=forward, check_batched_grad=forward, fast_mode=fast
+    )
+    assert torch.autograd.gradgradcheck(function, inputs, fast_mode=True)

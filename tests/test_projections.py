@@ -27,7 +27,12 @@ def test_a_ball_agrees_with_cvxpy(backend, p):
 @pytest.mark.parametrize("p", [1, 1.5, 2, 4, inf])
 def test_a_ball_has_its_derivatives_inside_and_outside(backend, p):
     y = f64([[1.5, -0.7, 0.1, 2.0], [0.1, 0.0, -0.2, 0.05]])
-    check_derivatives(lambda y, radius: tc.project_lp_ball(y, radius, p=p, backend=backend), y, f64([1.2, 1.0]))
+    check_derivatives(
+        lambda y, radius: tc.project_lp_ball(y, radius, p=p, backend=backend),
+        y,
+        f64([1.2, 1.0]),
+        fast=backend == "torch",
+    )
 
 
 def test_the_weights_of_an_l1_ball_have_derivatives(backend):

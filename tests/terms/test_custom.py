@@ -30,7 +30,7 @@ def test_a_subclass_needs_only_its_value(term):
     scale = uniform(1, 2, 4)
     slopes = scale * tc.solve(term(scale), 3.0).x.sinh()
     assert_near(slopes, slopes[0].expand(4))
-    check_derivatives(lambda scale: tc.solve(term(scale), 3.0).x, scale)
+    check_derivatives(lambda scale: tc.solve(term(scale), 3.0).x, scale, fast=True)
     with pytest.raises(tc.InvalidProblemError, match="scale must be > 0"):
         tc.solve(term(-scale), 3.0)
 

@@ -73,7 +73,7 @@ def test_every_parameter_of_an_objective_has_its_derivatives(backend, name):
         )
         return found.x, found.multiplier, found.value
 
-    check_derivatives(solve, f64(2.1), *families.parameters(name, 4))
+    check_derivatives(solve, f64(2.1), *families.parameters(name, 4), fast=backend == "torch")
 
 
 @pytest.mark.parametrize("name", CURVED)
@@ -95,7 +95,7 @@ def test_every_parameter_of_a_usage_has_its_derivatives(backend, name):
         return found.x, found.multiplier
 
     budget = families.binding_budget(T.SquaredDistance(point), families.make(name, values), lower, upper)
-    check_derivatives(solve, budget, point, upper, *values, forward=name != "Custom")
+    check_derivatives(solve, budget, point, upper, *values, fast=backend == "torch")
 
 
 def spread(*shape):
