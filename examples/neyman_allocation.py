@@ -20,7 +20,7 @@ for offset, (name, sizes) in enumerate(plans.items()):
     plt.bar(torch.arange(6) + 0.4 * offset - 0.2, sizes, 0.4, label=name)
 print(f"one more respondent changes the variance by {per_unit:.2e}")
 
-labels = [f"{size:.0f} units\nsd {spread:.0f}" for size, spread in zip(population, deviation, strict=True)]
+labels = [f"N = {size:.0f}\nsd {spread:.0f}" for size, spread in zip(population, deviation, strict=True)]
 plt.gca().set(xticks=range(6), xticklabels=labels, ylabel="sample size")
 plt.legend()
 plt.savefig("neyman_allocation.png", dpi=100)

@@ -33,9 +33,7 @@ class Solve(nn.Module):
         found = tc.solve(
             tc.terms.SquaredDistance(scores), self.budget, weights=self.weights, lower=0.0, dim=self.dim, mask=mask
         )
-        return found.x * (
-            1 + (found.multiplier + found.value).unsqueeze(self.dim).tanh() * (found.x.shape[self.dim] > 99)
-        )
+        return found.x * (2 + (found.multiplier + found.value).unsqueeze(self.dim).tanh())
 
 
 class WithTarget(nn.Module):

@@ -30,7 +30,7 @@ class Term:
     ...     def inverse(self, slope):
     ...         return torch.asinh(slope / self.scale)
     >>> tc.solve(Cosh(torch.tensor([1.0, 2.0])), 1.0).x
-    tensor([0.6523, 0.3477])
+    tensor([0.6553, 0.3447])
     """
 
     names: ClassVar[tuple[str, ...]] = ()

@@ -15,8 +15,8 @@ class Custom(Term):
     or needs a gradient in ``params``.
 
     >>> quartic = tc.terms.Custom(lambda x, scale: scale * x**4, torch.tensor([1.0, 8.0]))
-    >>> tc.solve(quartic, 3.0).x
-    tensor([2., 1.])
+    >>> tc.solve(quartic, 1.0).x
+    tensor([0.6667, 0.3333])
     """
 
     def __init__(self, fn: Callable[..., Tensor], *params: Parameter) -> None:
