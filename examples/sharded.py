@@ -8,20 +8,23 @@ import torch.distributed as dist
 
 import torch_conrap as tc
 
-dist.init_process_group("gloo")
-rank = dist.get_rank()
-torch.manual_seed(rank)
 
-# Shards need not be the same size.
-scores = torch.randn(3, 50_000 + 10_000 * rank, requires_grad=True)
-probabilities = tc.sparsemax(scores, group=dist.group.WORLD)
-probabilities.square().sum().backward()
+def main() -> None:
+    rank = dist.get_rank()
+    torch.manual_seed(rank)
 
-total = probabilities.detach().sum(-1)
-dist.all_reduce(total)
-print(
-    f"rank {rank}: {scores.shape[-1]} scores per row, of which {probabilities.count_nonzero(-1).tolist()} are chosen; "
-    f"the rows add up to {[round(value, 6) for value in total.tolist()]}\n",
-    end="",
-)
-dist.destroy_process_group()
+    # Shards need not be the same size.
+    scores = torch.randn(3, 50_000 + 10_000 * rank, requires_grad=True)
+    probabilities = tc.sparsemax(scores, group=dist.group.WORLD)
+    probabilities.square().sum().backward()
+
+    total = probabilities.detach().sum(-1)
+    dist.all_reduce(total)
+    chosen, sums = probabilities.count_nonzero(-1).tolist(), [round(value, 6) for value in total.tolist()]
+    print(f"rank {rank}: of {scores.shape[-1]} scores per row, {chosen} are chosen; rows add up to {sums}\n", end="")
+
+
+if __name__ == "__main__":
+    dist.init_process_group("gloo")
+    main()  # a function, so that no result outlives it and keeps the group's threads running at exit
+    dist.destroy_process_group()

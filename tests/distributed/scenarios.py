@@ -1,5 +1,6 @@
 """What each rank checks. Every rank draws the same whole problem, solves it alone, and compares its shard."""
 
+import os
 import sys
 from datetime import timedelta
 from math import inf
@@ -174,3 +175,4 @@ if __name__ == "__main__":
         scenario()
         print(scenario.__name__, flush=True)
     dist.destroy_process_group()
+    os._exit(0)  # PyTorch's caches of meshes keep gloo's threads alive, and those may abort a normal exit
