@@ -40,6 +40,15 @@ def test_masked_entries_are_zero_whatever_they_hold(backend):
     assert lower.grad.tolist() == [0, 0, 0, 0]
 
 
+@pytest.mark.parametrize("function", [tc.sparsemax, tc.entmax, tc.normmax, tc.project_capped_simplex])
+def test_a_mask_per_row_hides_whatever_the_row_holds(function, backend):
+    y = f64([[0, 0], [nan, 1], [inf, 1], [1, 2]]).requires_grad_()
+    x = function(y, mask=[[True], [False], [False], [False]], backend=backend)
+    x.backward(y.detach())
+    assert_near(x[0], [0.5, 0.5])
+    assert (x[1:] == 0).all() and (y.grad == 0).all()
+
+
 def test_lists_arrays_and_integers_are_accepted():
     reversed_array = np.array([0.0, 0.5, 1.0])[::-1]
     reversed_array.flags.writeable = False

@@ -60,14 +60,14 @@ class Outcome(NamedTuple):
     max_fault: Tensor
 
 
-def survey(entries: Entries, budget: Tensor, will_sample: Tensor | bool = False) -> Survey:
-    """Check the data, measure the range of usage, and guess the multiplier, unless a sample will guess better."""
+def survey(entries: Entries, budget: Tensor, is_warm: Tensor | bool = False) -> Survey:
+    """Check the data, measure the range of usage, and guess the multiplier, unless there is a warm start."""
     zero = torch.zeros_like(entries.floor)
     if entries.has_linear_usage:
         at_floor, at_ceiling = product(entries.weights, entries.floor), product(entries.weights, entries.ceiling)
         least, most = torch.minimum(at_floor, at_ceiling), torch.maximum(at_floor, at_ceiling)
-        # An entry without a bound may take the whole budget, and a sample would miss it.
-        wanted = True if will_sample is False else ~will_sample | (most == inf)
+        # An entry without a bound may take the whole budget, and a start from a sample would miss it.
+        wanted = True if is_warm is False else ~is_warm | (most == inf)
         guess = choose(wanted, lambda: _guess(entries, budget), lambda: zero - inf)
     else:
         least, most, guess = entries.use(least_usage_point(entries)), zero + inf, zero

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.kernels import driver, jobs, stretches, threads
+from torch_conrap.kernels import bundles, jobs, stretches, threads, workers
 from torch_conrap.kernels.compiling import compile_callback
 from torch_conrap.kernels.loops import NUMBER, PER_ENTRY, PER_ROW, Access
 from torch_conrap.kernels.programs import Recipe, program
@@ -21,6 +21,8 @@ from torch_conrap.problem import BUDGET, SEGMENTS, Operand, Problem
 _CONSTANTS = (0.0, 1.0, inf, -inf)
 # Below this many entries, waking a second thread costs more than it saves.
 _PARALLEL_ENTRIES = 16384
+# Longer problems go one at a time: their decisions cost little, and a bundle of them would not stay in the cache.
+_BUNDLED_LENGTH = 1024
 RAGGED = "ragged"  # its key in the memo of a statement
 CPU = torch.device("cpu")
 
@@ -136,9 +138,10 @@ def _plan(ingredients: tuple[Any, ...], shape: tuple[int, ...], segments: int, a
     problems, entries = prod(shape[:-1]) * segments, prod(shape)
     team = available if entries >= _PARALLEL_ENTRIES else 1
     # A few long problems are each shared by all threads; otherwise each thread takes whole problems.
-    workers, helpers = (1, team) if problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES else (team, 1)
-    batch = max(1, min(problems // (8 * team), problems * _PARALLEL_ENTRIES // max(entries, 1)))
-    schedule = (0, 0, 0, problems, batch, helpers, threads.FORK_ADDRESS, _helper().address)
+    crew, helpers = (1, team) if problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES else (team, 1)
+    bundle = bundles.WIDTH if entries <= problems * _BUNDLED_LENGTH else 1
+    batch = bundle * max(1, min(problems // (8 * team), problems * _PARALLEL_ENTRIES // max(entries, 1)) // bundle)
+    schedule = (0, 0, 0, problems, batch, bundle, helpers, threads.FORK_ADDRESS, _helper().address)
     layout = (compiled.address, shape[-1], segments, sifted, draft.dtype == torch.float32)
 
     frame = b"".join(struct.pack("dq", column if isinstance(column, float) else 0.0, 0) for column in columns)
@@ -149,9 +152,7 @@ def _plan(ingredients: tuple[Any, ...], shape: tuple[int, ...], segments: int, a
         for half in (0, 1)
     ]
     memory = jobs.HEAD.pack(*schedule, *layout) + bytes(jobs.TASK.size) + frame
-    return _Plan(
-        memory, slots, compiled.screens, _worker("solve" if draft.wanted is None else "differentiate"), workers
-    )
+    return _Plan(memory, slots, compiled.screens, _worker("solve" if draft.wanted is None else "differentiate"), crew)
 
 
 def _access(name: str, column: Access) -> Access:
@@ -170,9 +171,9 @@ def _ragged(problem: Problem) -> Ragged:
 
 @cache
 def _worker(task: str) -> Any:
-    return compile_callback(driver.work, driver.WORKER_SIGNATURE, variant=task, bindings={"_task": driver.TASKS[task]})
+    return compile_callback(workers.work, workers.SIGNATURE, variant=task, bindings={"_task": workers.TASKS[task]})
 
 
 @cache
 def _helper() -> Any:
-    return compile_callback(stretches.help_with_pass, driver.WORKER_SIGNATURE)
+    return compile_callback(stretches.help_with_pass, workers.SIGNATURE)

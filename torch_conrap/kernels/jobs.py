@@ -1,4 +1,4 @@
-"""The record in which Python describes a call to the compiled driver. The frame follows it in memory."""
+"""The record in which Python describes a call to the compiled workers. The frame follows it in memory."""
 
 import struct
 
@@ -11,6 +11,7 @@ _SCHEDULE = (
     "backwards",  # whether the next pass that threads share goes from the last chunk to the first
     "problems",
     "batch",  # how many problems a thread takes at a time
+    "bundle",  # how many of them go through the driver together
     "threads",  # how many share one long problem
     "fork",  # address of the function that starts them
     "helper",  # address of the function that they run

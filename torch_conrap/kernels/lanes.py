@@ -6,6 +6,7 @@ LLVM's own vectoriser thinks of them.
 
 import operator
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from math import inf
 from typing import Any
 
@@ -17,9 +18,25 @@ from numba.core import cgutils
 from torch_conrap.elementwise import map_leaves
 from torch_conrap.kernels import elementary
 
-SINGLE, DOUBLE, INTEGER, BIT = ir.FloatType(), ir.DoubleType(), ir.IntType(64), ir.IntType(1)
+SINGLE, DOUBLE, INTEGER, WORD, BIT = ir.FloatType(), ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
 # The sign of zero is the one liberty taken: it lets a constant 0 fold away. NaN and infinity stay exact.
 _FLAGS = ("nsz",)
+# Within `choose` or `iterate`, the lanes whose results will be used. No other lane makes a branch run.
+_in_use: ContextVar["Lanes | bool"] = ContextVar("in_use", default=True)
+
+
+def repeat(builder: ir.IRBuilder, scalar: ir.Value, width: int) -> ir.Value:
+    """Return a vector that has ``scalar`` in every lane."""
+    first = builder.insert_element(ir.Constant(ir.VectorType(scalar.type, width), None), scalar, WORD(0))
+    return builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(WORD, width), None))
+
+
+def call_intrinsic(builder: ir.IRBuilder, name: str, result: ir.Type, *arguments: ir.Value) -> ir.Value:
+    """Call the form of an LLVM intrinsic for the type of its result, or without one of its first argument."""
+    kind = arguments[0].type if result == ir.VoidType() else result
+    suffix = f"v{kind.count}{kind.element.intrinsic_name}" if isinstance(kind, ir.VectorType) else kind.intrinsic_name
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}"), arguments)
 
 
 def _arithmetic(instruction: str, fold: Any, *, reflected: bool = False) -> Callable[["Lanes", Any], "Lanes"]:
@@ -92,10 +109,7 @@ class Lanes:
     def call(self, intrinsic: str, *others: Any) -> "Lanes":
         """Apply one of LLVM's floating-point intrinsics."""
         arguments = [self.value, *(self.lift(other).value for other in others)]
-        name = f"llvm.{intrinsic}.{'' if self.width == 1 else f'v{self.width}'}{self.real.intrinsic_name}"
-        signature = ir.FunctionType(self.value.type, [self.value.type] * len(arguments))
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
-        return self.wrap(self.builder.call(function, arguments))
+        return self.wrap(call_intrinsic(self.builder, intrinsic, self.value.type, *arguments))
 
     __add__ = __radd__ = _arithmetic("fadd", operator.add)
     __mul__ = __rmul__ = _arithmetic("fmul", operator.mul)
@@ -140,29 +154,21 @@ class Lanes:
     def __torch_function__(cls, function: Any, _: Any, args: Sequence[Any] = (), kwargs: Any = None) -> "Lanes":
         return _FUNCTIONS[function](*args, **(kwargs or {}))
 
+    def first(self) -> "Lanes":
+        """Return the first lane alone."""
+        return self.wrap(self.builder.extract_element(self.value, WORD(0)))
+
     def bits(self) -> ir.Value:
         """Return boolean lanes as the bits of an integer."""
-        return self.value if self.width == 1 else self.builder.bitcast(self.value, ir.IntType(self.width))
+        return self.builder.bitcast(self.value, ir.IntType(self.width))
 
     def any(self) -> ir.Value:
         """Return the bit that says whether any lane is true."""
         return self.builder.icmp_unsigned("!=", self.bits(), ir.IntType(self.width)(0))
 
     def choose(self, if_true: Callable[[], Any], if_false: Callable[[], Any]) -> Any:
-        """Select by these lanes, and run ``if_true`` only when some lane needs it. See ``elementwise.choose``."""
-
-        def mixed() -> Any:
-            return if_true() if self.width == 1 else map_leaves(lambda a, b: _where(self, a, b), if_true(), if_false())
-
-        builder, outcomes = self.builder, []
-        with builder.if_else(self.any()) as branches:
-            for branch, side in zip(branches, (mixed, if_false), strict=True):
-                with branch:
-                    outcomes.append((side(), builder.block))
-        (first, first_block), (second, second_block) = outcomes
-        merged = map_leaves(lambda a: self._phi(a, first_block), first)
-        map_leaves(lambda phi, b: phi.value.add_incoming(b.value, second_block), merged, second)
-        return merged
+        """Select by these lanes, and run each side only when some lane needs it. See ``elementwise.choose``."""
+        return map_leaves(lambda a, b: _where(self, a, b), self._if_any(if_true), (~self)._if_any(if_false))
 
     def iterate(self, step: Callable[[Any], Any], start: Any) -> Any:
         """Repeat ``step`` until the state is ``done`` in every lane. See ``elementwise.iterate``."""
@@ -171,12 +177,32 @@ class Lanes:
         builder.branch(head)
         builder.position_at_end(head)
         state = map_leaves(lambda value: self._phi(value, entry), start)
-        builder.cbranch((~state.done).any(), body, end)
+        going = ~state.done & _in_use.get()
+        builder.cbranch(going.any(), body, end)
         builder.position_at_end(body)
-        map_leaves(lambda phi, value: phi.value.add_incoming(value.value, builder.block), state, step(state))
+        following = going._alone_in_use(lambda: step(state))
+        map_leaves(lambda phi, value: phi.value.add_incoming(value.value, builder.block), state, following)
         builder.branch(head)
         builder.position_at_end(end)
         return state
+
+    def _if_any(self, side: Callable[[], Any]) -> Any:
+        """Return ``side()``, which is undefined in the lanes that are false."""
+        builder, needed = self.builder, self & _in_use.get()
+        skipping = builder.block
+        with builder.if_then(needed.any()):
+            result = needed._alone_in_use(side)
+            taken = builder.block
+        merged = map_leaves(lambda value: self._phi(value, taken), result)
+        map_leaves(lambda phi: phi.value.add_incoming(phi.value.type(ir.Undefined), skipping), merged)
+        return merged
+
+    def _alone_in_use(self, formula: Callable[[], Any]) -> Any:
+        before = _in_use.set(self)
+        try:
+            return formula()
+        finally:
+            _in_use.reset(before)
 
     def _phi(self, incoming: "Lanes", block: ir.Block) -> "Lanes":
         phi = self.builder.phi(incoming.value.type)

@@ -8,16 +8,12 @@ import torch
 from llvmlite import ir
 from numba.core import cgutils
 
-from torch_conrap.kernels.lanes import DOUBLE, INTEGER, Lanes
-
-# A pass writes its sums from slot 0 of its output, and its maxima from slot FIRST_MAXIMUM.
-FIRST_MAXIMUM, SLOTS = 6, 8
+from torch_conrap.kernels.lanes import DOUBLE, INTEGER, WORD, Lanes, call_intrinsic, repeat
+from torch_conrap.kernels.target import VECTOR_BYTES
 
 # How a pass gets at an operand. A float stands for itself, and is compiled in.
 NUMBER, PER_ROW, PER_ENTRY = "number", "per row", "per entry"
 Access: TypeAlias = str | float | None
-
-LANE = ir.IntType(32)
 
 
 class Column(NamedTuple):
@@ -28,68 +24,66 @@ class Column(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """The arguments of a program that say where a pass works, and where its totals go."""
+    """The arguments of a program that say where a pass works."""
 
     frame: ir.Value
     row: ir.Value
     start: ir.Value
     stop: ir.Value
-    totals: ir.Value
 
 
 class Loop:
-    """Emits a pass that computes in the type ``real``, ``unroll`` times 32 bytes at a time."""
+    """Emits a pass that computes in the type ``real``, ``unroll`` vectors at a time."""
 
     def __init__(
         self, builder: ir.IRBuilder, columns: Sequence[Column], stretch: Stretch, real: ir.Type, unroll: int = 1
     ) -> None:
         self.builder, self.stretch, self.real = builder, stretch, real
-        self.width = unroll * (4 if real == DOUBLE else 8)
+        self.width = unroll * VECTOR_BYTES // (8 if real == DOUBLE else 4)
         self.sources = [self._source(index, column) for index, column in enumerate(columns)]
+        # Where the whole vectors end.
+        self.whole = builder.add(
+            stretch.start, builder.and_(builder.sub(stretch.stop, stretch.start), INTEGER(-self.width))
+        )
 
-    def splat(self, scalar: ir.Value) -> Lanes:
+    def splat(self, scalar: ir.Value) -> Any:
         """Return a number in every lane."""
-        return self._lanes(self._repeat(scalar))
+        return self._lanes(repeat(self.builder, scalar, self.width))
 
-    def emit(self, formula: Callable[[list[Any]], tuple[dict[int, Lanes], Any]], *, hot: bool = True) -> None:
-        """Emit the pass. ``formula`` maps the columns to what to store in which, and a named tuple to reduce or None.
+    def emit(
+        self, formula: Callable[[list[Any]], tuple[dict[int, Lanes], Any]], *, hot: bool = True
+    ) -> dict[str, ir.Value]:
+        """Emit the pass, and return its totals by name.
 
+        ``formula`` maps the columns to what to store in which, and a named tuple to reduce or None.
         A pass that is not ``hot`` runs the slower loop for leftovers throughout, which halves its compile time.
         """
         builder, start, stop = self.builder, self.stretch.start, self.stretch.stop
         totals = _Totals(builder)
-        for first, last, partial in self.split() if hot else [(start, stop, True)]:
-            with cgutils.for_range_slice(builder, first, last, INTEGER(self.width)) as (index, _):
-                stores, summands = formula([self.load(source, index, partial) for source in self.sources])
-                for column, value in stores.items():
-                    self._store(self.sources[column], index, partial, value)
-                if summands is not None:
-                    totals.add(summands, self._in_range(index) if partial else None)
-        totals.write(self.stretch.totals)
 
-    def split(self) -> list[tuple[ir.Value, ir.Value, bool]]:
-        """Return the range that whole vectors cover and the range left over, each with whether it is the latter."""
-        builder, start, stop = self.builder, self.stretch.start, self.stretch.stop
-        whole = builder.add(start, builder.and_(builder.sub(stop, start), INTEGER(-self.width)))
-        return [(start, whole, False), (whole, stop, True)]
+        def body(index: ir.Value, in_range: Lanes | None) -> None:
+            stores, summands = formula([self.load(source, index, in_range) for source in self.sources])
+            for column, value in stores.items():
+                self._store(self.sources[column], index, in_range, value)
+            if summands is not None:
+                totals.add(summands, in_range)
 
-    def load(self, source: Any, index: ir.Value, partial: bool) -> Any:
-        """Return the lanes of a column from ``index`` on, or if ``partial`` those of its window."""
+        with cgutils.for_range_slice(builder, start, self.whole if hot else stop, INTEGER(self.width)) as (index, _):
+            body(index, None if hot else self._in_range(index))
+        if hot:
+            with builder.if_then(builder.icmp_signed("<", self.whole, stop)):
+                body(self.whole, self._in_range(self.whole))
+        return totals.reduce()
+
+    def load(self, source: Any, index: ir.Value, in_range: Lanes | None = None) -> Any:
+        """Return the lanes of a column from ``index`` on. Those not ``in_range`` repeat the first."""
         if source is None or isinstance(source, Lanes):
             return source
-        builder, vector = self.builder, ir.VectorType(source.type.pointee, self.width)
-        if not partial:
-            return self._lanes(builder.load(self.vector_at(source, index), align=1))
-        first, slot = self._window(index), cgutils.alloca_once(builder, vector)
-        with builder.if_else(builder.icmp_signed(">=", first, self.stretch.start)) as (fits, too_short):
-            with fits:
-                builder.store(builder.load(self.vector_at(source, first), align=1), slot)
-            with too_short:
-                value = ir.Constant(vector, None)
-                for lane, pointer in enumerate(self._lane_pointers(source, first)):
-                    value = builder.insert_element(value, builder.load(pointer), LANE(lane))
-                builder.store(value, slot)
-        return self._lanes(builder.load(slot))
+        builder, pointer = self.builder, self.vector_at(source, index)
+        if in_range is None:
+            return self._lanes(builder.load(pointer, align=1))
+        first = repeat(builder, builder.load(builder.gep(source, [index])), self.width)
+        return self._lanes(call_intrinsic(builder, "masked.load", first.type, pointer, WORD(1), in_range.value, first))
 
     def vector_at(self, row: ir.Value, index: ir.Value) -> ir.Value:
         """Return the address of the vector that starts at ``index``."""
@@ -110,45 +104,25 @@ class Loop:
         row = builder.gep(builder.inttoptr(word, column.element.as_pointer()), [builder.mul(self.stretch.row, stride)])
         return row if column.access == PER_ENTRY else self.splat(builder.load(row))
 
-    def _store(self, target: ir.Value, index: ir.Value, partial: bool, lanes: Lanes) -> None:
-        builder, value = self.builder, lanes.to(target.type.pointee).value
-        if not partial:
-            builder.store(value, self.vector_at(target, index), align=1)
-            return
-        first = self._window(index)
-        with builder.if_else(builder.icmp_signed(">=", first, self.stretch.start)) as (fits, too_short):
-            with fits:
-                builder.store(value, self.vector_at(target, first), align=1)
-            with too_short:
-                for lane, pointer in enumerate(self._lane_pointers(target, first)):
-                    builder.store(builder.extract_element(value, LANE(lane)), pointer)
-
-    def _window(self, index: ir.Value) -> ir.Value:
-        """Return where a partial vector starts. It overlaps the one before, whose entries it only repeats."""
-        builder, last = self.builder, self.builder.sub(self.stretch.stop, INTEGER(self.width))
-        return builder.select(builder.icmp_signed("<", index, last), index, last)
-
-    def _lane_pointers(self, base: ir.Value, first: ir.Value) -> list[ir.Value]:
-        """Return each lane's address. Lanes before the start repeat the first entry, so none is out of bounds."""
-        builder, start = self.builder, self.stretch.start
-        positions = [builder.add(first, INTEGER(lane)) for lane in range(self.width)]
-        return [builder.gep(base, [builder.select(builder.icmp_signed(">", at, start), at, start)]) for at in positions]
+    def _store(self, target: ir.Value, index: ir.Value, in_range: Lanes | None, lanes: Lanes) -> None:
+        value, pointer = lanes.to(target.type.pointee).value, self.vector_at(target, index)
+        if in_range is None:
+            self.builder.store(value, pointer, align=1)
+        else:
+            call_intrinsic(self.builder, "masked.store", ir.VoidType(), value, pointer, WORD(1), in_range.value)
 
     def _in_range(self, index: ir.Value) -> Lanes:
-        """Tell which lanes of a partial vector are not repeats."""
-        repeats = self._repeat(self.builder.trunc(self.builder.sub(index, self._window(index)), LANE))
-        numbers = ir.Constant(repeats.type, list(range(self.width)))
-        return Lanes(self.builder, self.builder.icmp_signed(">=", numbers, repeats), self.real)
-
-    def _repeat(self, scalar: ir.Value) -> ir.Value:
-        first = self.builder.insert_element(ir.Constant(ir.VectorType(scalar.type, self.width), None), scalar, LANE(0))
-        return self.builder.shuffle_vector(first, first, ir.Constant(ir.VectorType(LANE, self.width), None))
+        """Tell which lanes of the vector at ``index`` lie within the stretch."""
+        builder = self.builder
+        left = repeat(builder, builder.trunc(builder.sub(self.stretch.stop, index), WORD), self.width)
+        return Lanes(
+            builder, builder.icmp_signed("<", ir.Constant(left.type, list(range(self.width))), left), self.real
+        )
 
     def _lanes(self, vector: ir.Value) -> Lanes:
         if isinstance(vector.type.element, ir.IntType):  # the bytes of a mask
-            return Lanes(
-                self.builder, self.builder.icmp_unsigned("!=", vector, ir.Constant(vector.type, None)), self.real
-            )
+            is_set = self.builder.icmp_unsigned("!=", vector, ir.Constant(vector.type, None))
+            return Lanes(self.builder, is_set, self.real)
         return Lanes(self.builder, vector, vector.type.element).to(self.real)
 
 
@@ -159,44 +133,46 @@ class _Totals:
         self.builder, self.before = builder, builder.block
         builder.branch(after := builder.append_basic_block())
         builder.position_at_end(after)
-        self.accumulators: dict[int, ir.Value] = {}
+        self.accumulators: dict[str, ir.Value | None] = {}  # None for a total that is known to be 0
 
     def add(self, summands: Any, in_range: Any) -> None:
-        fields = summands._asdict()
-        sums = [value for name, value in fields.items() if not name.startswith("max_")]
-        maxima = [value for name, value in fields.items() if name.startswith("max_")]
-        for slot, value in enumerate(sums):
+        previous = None
+        for name, value in summands._asdict().items():
             if value.known == 0:
-                continue
-            if slot and value is sums[slot - 1]:
-                self.accumulators[slot] = self.accumulators[slot - 1]
+                self.accumulators[name] = None
+            elif name.startswith("max_"):
+                self._update(name, value, -inf)
+            elif previous is not None and value is getattr(summands, previous):
+                self.accumulators[name] = self.accumulators[previous]
             else:
-                self._update(slot, value if in_range is None else torch.where(in_range, value, 0.0))
-        for slot, value in enumerate(maxima, FIRST_MAXIMUM):
-            self._update(slot, value)
+                self._update(name, value if in_range is None else torch.where(in_range, value, 0.0), 0.0)
+            previous = name
 
-    def write(self, output: ir.Value) -> None:
-        builder = self.builder
-        for slot in range(SLOTS):
-            total = DOUBLE(0)
-            if slot in self.accumulators:
-                vector = builder.load(self.accumulators[slot])
-                while vector.type.count > 2:
-                    half = vector.type.count // 2
-                    orders = [ir.Constant(ir.VectorType(LANE, half), list(range(at, at + half))) for at in (0, half)]
-                    vector = self._combine(slot, *(builder.shuffle_vector(vector, vector, order) for order in orders))
-                total = self._combine(slot, *(builder.extract_element(vector, LANE(lane)) for lane in (0, 1)))
-            builder.store(Lanes(builder, total, total.type).to(DOUBLE).value, builder.gep(output, [INTEGER(slot)]))
+    def reduce(self) -> dict[str, ir.Value]:
+        """Return each total as a float64."""
+        return {
+            name: DOUBLE(0) if slot is None else self._across_lanes(name, slot)
+            for name, slot in self.accumulators.items()
+        }
 
-    def _update(self, slot: int, value: Any) -> None:
-        builder = self.builder
-        if slot not in self.accumulators:
-            self.accumulators[slot] = cgutils.alloca_once(builder, value.value.type)
+    def _across_lanes(self, name: str, slot: ir.Value) -> ir.Value:
+        builder, vector = self.builder, self.builder.load(slot)
+        while vector.type.count > 2:
+            half = vector.type.count // 2
+            orders = [ir.Constant(ir.VectorType(WORD, half), list(range(at, at + half))) for at in (0, half)]
+            vector = self._combine(name, *(builder.shuffle_vector(vector, vector, order) for order in orders))
+        total = self._combine(name, *(builder.extract_element(vector, WORD(lane)) for lane in (0, 1)))
+        return Lanes(builder, total, total.type).to(DOUBLE).value
+
+    def _update(self, name: str, value: Any, initial: float) -> None:
+        builder, slot = self.builder, self.accumulators.get(name)
+        if slot is None:
+            slot = self.accumulators[name] = cgutils.alloca_once(builder, value.value.type)
             with builder.goto_block(self.before):
-                builder.store(value.lift(0.0 if slot < FIRST_MAXIMUM else -inf).value, self.accumulators[slot])
-        builder.store(self._combine(slot, builder.load(self.accumulators[slot]), value.value), self.accumulators[slot])
+                builder.store(value.lift(initial).value, slot)
+        builder.store(self._combine(name, builder.load(slot), value.value), slot)
 
-    def _combine(self, slot: int, total: ir.Value, value: ir.Value) -> ir.Value:
+    def _combine(self, name: str, total: ir.Value, value: ir.Value) -> ir.Value:
         a: Any = Lanes(self.builder, total)
-        combined: Any = a + a.wrap(value) if slot < FIRST_MAXIMUM else torch.maximum(a, a.wrap(value))
+        combined: Any = torch.maximum(a, a.wrap(value)) if name.startswith("max_") else a + a.wrap(value)
         return combined.value

@@ -1,10 +1,10 @@
 """A program: all passes of one direction, compiled for one pair of terms and one way of holding the operands."""
 
 from collections.abc import Callable, Sequence
+from enum import IntEnum
 from functools import cache
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 from llvmlite import ir
 from numba import types
@@ -13,20 +13,22 @@ from numba.extending import intrinsic
 
 from torch_conrap import kkt, passes
 from torch_conrap.entries import Entries, assemble
-from torch_conrap.kernels import screening
+from torch_conrap.kernels import bundles, screening
 from torch_conrap.kernels.compiling import compile_callback
 from torch_conrap.kernels.lanes import DOUBLE, INTEGER, SINGLE
-from torch_conrap.kernels.loops import LANE, PER_ENTRY, Access, Column, Loop, Stretch
+from torch_conrap.kernels.loops import PER_ENTRY, Access, Column, Loop, Stretch
 from torch_conrap.response import respond
 from torch_conrap.terms import Linear, SquaredDistance
 
-# The passes of a forward program, and those of a backward one, which has FILL too.
-# They are NumPy integers, as Numba would compile the driver again for each literal.
-SURVEY, SWEEP, WRITE, JUMP, BLEND, FILL, BRINK, SCAN, SIFT = np.arange(9)
-MOMENTS, GRADIENTS = np.arange(2)
 
-# program(pass, frame, row, start, stop, four numbers, totals)
-SIGNATURE = types.void(*[types.int64] * 5, *[types.float64] * 4, types.CPointer(types.float64))
+class Pass(IntEnum):
+    """The passes of a program. A backward one has the last three."""
+
+    SURVEY, SIFT, SWEEP, WRITE, BRINK, JUMP, BLEND, FILL, MOMENTS, GRADIENTS = range(10)
+
+
+# program(pass, frame, row, start, stop, the problem's lane in its bundle)
+SIGNATURE = types.void(*[types.int64] * 6)
 
 # From the entries, the program's own columns and the four numbers, to what to store where and what to reduce.
 Formula = Callable[..., tuple[dict[int, Any], Any]]
@@ -84,9 +86,8 @@ def program(recipe: Recipe) -> Program:
 
     @intrinsic
     def body(_: Any, arguments: Any) -> Any:
-        def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> None:
-            *_, features = context.codegen().magic_tuple()
-            _emit(recipe, builder, cgutils.unpack_tuple(builder, values[0]), has_avx2="+avx2" in features.split(","))
+        def emit(_: Any, builder: ir.IRBuilder, __: Any, values: Any) -> None:
+            _Writer(recipe, builder, *cgutils.unpack_tuple(builder, values[0])).write()
 
         return types.void(arguments), emit
 
@@ -98,69 +99,96 @@ def program(recipe: Recipe) -> Program:
 _body: Any = None
 
 
-def _run_body(
-    which: int, frame: int, row: int, start: int, stop: int, a: float, b: float, c: float, d: float, totals: Any
-) -> None:
-    _body((which, frame, row, start, stop, a, b, c, d, totals))
+def _run_body(which: int, frame: int, row: int, start: int, stop: int, lane: int) -> None:
+    _body((which, frame, row, start, stop, lane))
 
 
-def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: Sequence[ir.Value], *, has_avx2: bool) -> None:
-    which, *place, a, b, c, d, totals = arguments
-    stretch, x_column = Stretch(*place, totals), recipe.x_column  # type: ignore[call-arg]
-    stored = DOUBLE if recipe.dtype == torch.float64 else SINGLE
-    columns = [
-        Column(access, ir.IntType(8) if at == x_column - 1 else stored) for at, access in enumerate(recipe.accesses)
-    ]
-    end = builder.append_basic_block("end")
-    switch = builder.switch(which, end)
+class _Writer:
+    """Emits a program's body: a jump to the pass ``which``, and the passes."""
 
-    def begin(number: np.integer, real: ir.Type, unroll: int = 1) -> Loop:
-        switch.add_case(INTEGER(int(number)), block := builder.append_basic_block())
-        builder.position_at_end(block)
-        return Loop(builder, columns, stretch, real, unroll)
+    def __init__(self, recipe: Recipe, builder: ir.IRBuilder, which: ir.Value, *place: ir.Value) -> None:
+        self.recipe, self.builder, self.stretch, self.lane = recipe, builder, Stretch(*place[:-1]), place[-1]
+        self.stored = DOUBLE if recipe.dtype == torch.float64 else SINGLE
+        elements = [ir.IntType(8) if at == recipe.x_column - 1 else self.stored for at in range(len(recipe.accesses))]
+        self.columns = [*map(Column, recipe.accesses, elements)]
+        self.end = builder.append_basic_block("end")
+        self.switch = builder.switch(which, self.end)
+        self.blocks: dict[Pass, ir.Block] = {}
 
-    def entries_of(values: Sequence[Any]) -> Entries:
-        return assemble(recipe.objective, recipe.usage, recipe.names, values[:x_column], recipe.constants())
+    def write(self) -> None:
+        recipe, builder = self.recipe, self.builder
+        is_forward = recipe.wanted is None
+        for which, formula in (_forward(recipe) if is_forward else _backward(recipe)).items():
+            self._begin(which)
+            if which == Pass.SURVEY and recipe.can_screen():
+                uniform, loop = self._loop(DOUBLE), self._loop(self.stored)
+                self._leave(screening.emit_survey(loop, self._scorer(uniform), self._numbers(uniform)[1]))
+            else:
+                self._leave(self._emit(which, formula))
+            if which == Pass.SURVEY:  # sweeping at a warm start now, block by block, saves a trip through memory
+                is_warm: Any = torch.isfinite(self._numbers(self._loop(DOUBLE))[0])
+                builder.cbranch(is_warm.first().value, self.blocks[Pass.SWEEP], self.end)
+            else:
+                builder.branch(self.end)
+        if is_forward and recipe.can_screen():
+            self._begin(Pass.SIFT)
+            uniform, loop = self._loop(DOUBLE), self._loop(self.stored)
+            multiplier, x = self._numbers(uniform)[0], loop.sources[recipe.x_column]
+            self._leave(screening.emit_sift(loop, self._scorer(uniform), multiplier, x))
+            builder.branch(self.end)
+        builder.position_at_end(self.end)
 
-    def add_pass(number: np.integer, formula: Formula, real: ir.Type) -> None:
+    def _emit(self, which: Pass, formula: Formula) -> dict[str, ir.Value]:
+        recipe = self.recipe
+        # A mild backward pass is as well conditioned as softmax's, and may round as that does.
+        real = self.stored if recipe.wanted is not None and recipe.is_mild() else DOUBLE
         # Two vectors at a time hide the latency of the powers in entmax and normmax.
-        loop = begin(number, real, unroll=2 if "objective.alpha" in recipe.names else 1)
-        numbers = [loop.splat(value) for value in (a, b, c, d)]
-        loop.emit(
-            lambda values: formula(entries_of(values), values[x_column:], *numbers),
-            hot=number not in (JUMP, FILL, BRINK),
+        loop = self._loop(real, unroll=2 if "objective.alpha" in recipe.names else 1)
+        numbers = self._numbers(loop)
+        return loop.emit(
+            lambda values: formula(self._entries(values), values[recipe.x_column :], *numbers),
+            hot=which not in (Pass.JUMP, Pass.FILL, Pass.BRINK),
         )
-        builder.branch(end)
 
-    # A mild backward pass is as well conditioned as softmax's, and may round as that does.
-    real = stored if recipe.wanted is not None and recipe.is_mild() else DOUBLE
-    for number, formula in (_forward(recipe) if recipe.wanted is None else _backward(recipe)).items():
-        add_pass(number, formula, real)
-    if recipe.wanted is None and recipe.can_screen():
-        begin(SCAN, stored, unroll=2).emit(lambda values: ({}, screening.scan(values[0])))
-        builder.branch(end)
-        # An entry is at 0 when phi'(0) + multiplier >= 0, and its score enters phi' with the sign reversed.
-        uniform = begin(SIFT, DOUBLE)
-        zero = uniform.splat(a).lift(0.0)
-        cutoff: Any = entries_of([zero, *uniform.sources[1:]]).objective.derivative(zero) + uniform.splat(a)  # type: ignore[arg-type]
-        loop = Loop(builder, columns, stretch, stored)
-        screening.emit_sift(
-            loop, builder.extract_element(cutoff.value, LANE(0)), loop.sources[x_column], has_avx2=has_avx2
-        )
-        builder.branch(end)
-    builder.position_at_end(end)
+    def _begin(self, which: Pass) -> None:
+        self.blocks[which] = self.builder.append_basic_block(which.name)
+        self.switch.add_case(INTEGER(int(which)), self.blocks[which])
+        self.builder.position_at_end(self.blocks[which])
+
+    def _leave(self, totals: dict[str, ir.Value]) -> None:
+        for name, total in totals.items():
+            self.builder.store(total, self._field(name))
+
+    def _field(self, name: str) -> ir.Value:
+        return bundles.pointer(self.builder, self.lane, bundles.OFFSETS[name])
+
+    def _loop(self, real: ir.Type, unroll: int = 1) -> Loop:
+        return Loop(self.builder, self.columns, self.stretch, real, unroll)
+
+    def _numbers(self, loop: Loop) -> list[Any]:
+        return [loop.splat(self.builder.load(self._field(name))) for name in bundles.NUMBERS]
+
+    def _entries(self, values: Sequence[Any]) -> Entries:
+        recipe = self.recipe
+        return assemble(recipe.objective, recipe.usage, recipe.names, values[: recipe.x_column], recipe.constants())
+
+    def _scorer(self, loop: Loop) -> screening.WithScore:
+        return lambda score: self._entries([loop.splat(score), *loop.sources[1:]])
 
 
-def _forward(recipe: Recipe) -> dict[np.integer, Formula]:
+def _forward(recipe: Recipe) -> dict[Pass, Formula]:
     def unmasked(entries: Entries) -> Entries:
         if recipe.can_screen():  # its only padding is a score of -inf, whose response is 0 anyway
             entries.assume_all_present()
         return entries
 
+    def survey(entries: Entries, _: Any, warm_start: Any, budget: Any, *__: Any) -> Any:
+        return {}, passes.survey(entries, budget, torch.isfinite(warm_start))
+
     def write(entries: Entries, _: Any, near: Any, *__: Any) -> Any:
-        x = respond(unmasked(entries), near)
+        x, zero = respond(unmasked(entries), near), near.lift(0.0)
         # A screened problem is strongly convex, so a search that converged leaves nothing to inspect.
-        outcome = None if recipe.can_screen() else passes.inspect(entries, x, near.lift(False))
+        outcome = passes.Outcome(zero, zero, zero) if recipe.can_screen() else passes.inspect(entries, x, zero > 0)
         return {recipe.x_column: entries.keep(x)}, outcome
 
     def blend(entries: Entries, _: Any, near: Any, far: Any, share: Any, stride: Any) -> Any:
@@ -168,35 +196,25 @@ def _forward(recipe: Recipe) -> dict[np.integer, Formula]:
         return {recipe.x_column: entries.keep(x)}, passes.inspect(entries, x, ~torch.isfinite(near))
 
     return {
-        SURVEY: lambda entries, _, budget, samples, *__: ({}, passes.survey(entries, budget, samples > 0)),
-        SWEEP: lambda entries, _, multiplier, *__: ({}, passes.sweep(unmasked(entries), multiplier)),
-        WRITE: write,
-        JUMP: lambda entries, _, near, far, *__: ({}, passes.jump(entries, near, far)),
-        BRINK: lambda entries, _, direction, *__: ({}, passes.brink(entries, direction)),
-        BLEND: blend,
-        FILL: lambda entries, _, value, *__: ({recipe.x_column: entries.keep(value)}, None),
+        Pass.SWEEP: lambda entries, _, multiplier, *__: ({}, passes.sweep(unmasked(entries), multiplier)),
+        Pass.SURVEY: survey,
+        Pass.WRITE: write,
+        Pass.JUMP: lambda entries, _, near, far, *__: ({}, passes.jump(entries, near, far)),
+        Pass.BRINK: lambda entries, _, direction, *__: ({}, passes.brink(entries, direction)),
+        Pass.BLEND: blend,
+        Pass.FILL: lambda entries, _, value, *__: ({recipe.x_column: entries.keep(value)}, None),
     }
 
 
-class _WatchedMoments(NamedTuple):
-    """``kkt.Moments`` with the largest part of the slope, by which the driver skips needless refinement."""
-
-    pull: Any
-    slope: Any
-    flat_pull: Any
-    flat_slope: Any
-    max_slope: Any
-
-
-def _backward(recipe: Recipe) -> dict[np.integer, Formula]:
+def _backward(recipe: Recipe) -> dict[Pass, Formula]:
     outputs = {recipe.x_column + 2 + order: recipe.names[at] for order, at in enumerate(recipe.wanted or ())}
 
     def moments(entries: Entries, own: Any, multiplier: Any, shift: Any, *_: Any) -> Any:
         system = kkt.Linearisation(entries, own[0], multiplier)
         if entries.is_mild:
-            return {}, system.moments(own[1], None)
+            return {}, bundles.WatchedMoments(*system.moments(own[1], None), shift.lift(0.0))
         parts = system.moments(own[1], shift)
-        return {}, _WatchedMoments(*parts, parts.slope)
+        return {}, bundles.WatchedMoments(*parts, parts.slope)
 
     def gradients(entries: Entries, own: Any, multiplier: Any, *solved: Any) -> Any:
         x, cotangent, balance = own[0], own[1], kkt.Balance(*solved)
@@ -205,7 +223,7 @@ def _backward(recipe: Recipe) -> dict[np.integer, Formula]:
         return {column: system.gradient(name, cotangent, velocity, nu) for column, name in outputs.items()}, None
 
     return {
-        MOMENTS: moments,
-        GRADIENTS: gradients,
-        FILL: lambda entries, _, value, *__: (dict.fromkeys(outputs, entries.keep(value)), None),
+        Pass.MOMENTS: moments,
+        Pass.GRADIENTS: gradients,
+        Pass.FILL: lambda entries, _, value, *__: (dict.fromkeys(outputs, entries.keep(value)), None),
     }

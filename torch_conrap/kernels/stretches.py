@@ -1,4 +1,4 @@
-"""Running one pass over a problem of any length, on one thread or several, with the same sums either way.
+"""Running one pass over problems of any length, on one thread or several, with the same sums either way.
 
 A long problem is cut into at most ``_CHUNKS`` chunks for the threads to take, and those into blocks.
 Adding level by level keeps the rounding of a sum far below its length.
@@ -7,88 +7,68 @@ Adding level by level keeps the rounding of a sum far below its length.
 import numba
 import numpy as np
 from numba import types
+from numba.cpython.unsafe.numbers import trailing_zeros
 
-from torch_conrap.kernels import jobs, programs
+from torch_conrap.kernels import bundles, jobs, programs
+from torch_conrap.kernels.bundles import WIDTH
 from torch_conrap.kernels.compiling import subroutine
 from torch_conrap.kernels.intrinsics import caller, doubles, fetch_add, reserver, viewer
-from torch_conrap.kernels.loops import FIRST_MAXIMUM, SLOTS
 
 _BLOCK, _CHUNKS = 2048, 128
 _SAMPLE_PER_CHUNK = 128
 SAMPLE = _CHUNKS * _SAMPLE_PER_CHUNK
 
-_TEAM = np.dtype(
-    [
-        (name, "q")
-        for name in (
-            "claimed",
-            "backwards",
-            "job",
-            "frame",
-            "which",
-            "row",
-            "start",
-            "stop",
-            "chunks",
-            "spacing",
-            "span",
-            "totals",
-        )
-    ]
-    + [(name, "d") for name in "abcd"],
-    align=True,
-)
+_NUMBERS, _SUMS, _TOTALS = len(bundles.NUMBERS), len(bundles.SUMS), len(bundles.SUMS + bundles.MAXIMA)
+_FIRST_TOTAL = bundles.OFFSETS[bundles.SUMS[0]]
+_SIFT = int(programs.Pass.SIFT)
 
-job_at, _team_at = viewer(numba.from_dtype(jobs.RECORD)), viewer(numba.from_dtype(_TEAM))
-_reserve_team, _reserve_block, _reserve_chunks = (
-    reserver(_TEAM.itemsize // 8),
-    reserver(SLOTS),
-    reserver(SLOTS * _CHUNKS),
-)
+_TEAM_FIELDS = "claimed backwards program which frame lane stop chunks spacing span totals"
+_TEAM = np.dtype([(name, "q") for name in _TEAM_FIELDS.split()], align=True)
+
+job_at, lane_at, _team_at = (viewer(numba.from_dtype(record)) for record in (jobs.RECORD, bundles.LANE, _TEAM))
+reserve_bundle = reserver(bundles.SIZE, zeroed=True)
+_reserve_team, _reserve_chunks = reserver(_TEAM.itemsize), reserver(8 * _TOTALS * _CHUNKS)
 _call_program = caller(programs.SIGNATURE)
 _call_helper = caller(types.void(types.int64))
 _call_fork = caller(types.void(types.int64, types.int64, types.int64, types.int64))
 
-Place = tuple[int, int, int, int, int]  # job, frame, row, start, stop
-Numbers = tuple[float, float, float, float]
-
 
 @subroutine
-def _merge(target: int, source: int) -> None:
+def _merge(target: int, source: int, stride: int, is_first: bool) -> None:
     totals, part, slot = doubles(target), doubles(source), 0
-    while slot < SLOTS:
-        totals[slot] = totals[slot] + part[slot] if slot < FIRST_MAXIMUM else max(totals[slot], part[slot])
+    while slot < _TOTALS:
+        value = part[slot * stride]
+        totals[slot] = value if is_first else totals[slot] + value if slot < _SUMS else max(totals[slot], value)
         slot += 1
 
 
 def help_with_pass(address: int) -> None:
     """Take chunks of the pass that the team at ``address`` shares, until none is left."""
-    team, scratch = _team_at(address), _reserve_block()
-    program, frame = job_at(team.job).program, team.frame
+    team, own, slot = _team_at(address), reserve_bundle(), 0
+    lane = lane_at(team.lane)
+    while slot < _NUMBERS:
+        doubles(own)[slot * WIDTH] = doubles(team.lane)[slot * WIDTH]
+        slot += 1
     while True:
         chunk = fetch_add(address, 1)
         if chunk >= team.chunks:
             return
         chunk = team.chunks - 1 - chunk if team.backwards else chunk
-        first = start = team.start + chunk * team.spacing
-        last, totals = min(first + team.span, team.stop), team.totals + 8 * SLOTS * chunk
+        first = start = lane.start + chunk * team.spacing
+        last = min(first + team.span, team.stop)
         while start < last:
-            stop, out = min(start + _BLOCK, last), totals if start == first else scratch
-            _call_program(
-                program, (team.which, frame, team.row, start, stop, team.a, team.b, team.c, team.d, doubles(out))
-            )
-            if start != first:
-                _merge(totals, scratch)
+            stop = min(start + _BLOCK, last)
+            _call_program(team.program, (team.which, team.frame, lane.row, start, stop, own))
+            _merge(team.totals + 8 * _TOTALS * chunk, own + _FIRST_TOTAL, WIDTH, start == first)
             start = stop
 
 
 @subroutine
-def _run_long_pass(place: Place, which: int, numbers: Numbers, out: int, sampling: bool) -> None:
+def _run_long_pass(job_address: int, which: int, frame: int, lane: int, stop: int, sampling: int) -> None:
     address, partial = _reserve_team(), _reserve_chunks()
-    team, job, length = _team_at(address), job_at(place[0]), place[4] - place[3]
-    team.claimed, team.which, team.totals = 0, which, partial
-    team.job, team.frame, team.row, team.start, team.stop = place
-    team.a, team.b, team.c, team.d = numbers
+    team, job, length = _team_at(address), job_at(job_address), stop - lane_at(lane).start
+    team.claimed, team.program, team.which, team.frame = 0, job.program, which, frame
+    team.lane, team.stop, team.totals = lane, stop, partial
     if sampling:
         team.spacing, team.span, team.chunks = length // _CHUNKS, _SAMPLE_PER_CHUNK, _CHUNKS
     else:
@@ -104,19 +84,25 @@ def _run_long_pass(place: Place, which: int, numbers: Numbers, out: int, samplin
 
     slot, chunk = 0, 1
     while chunk < team.chunks:
-        _merge(partial, partial + 8 * SLOTS * chunk)
+        _merge(partial, partial + 8 * _TOTALS * chunk, numba.int64(1), chunk == 0)
         chunk += 1
-    while slot < SLOTS:
-        doubles(out)[slot] = doubles(partial)[slot]
+    while slot < _TOTALS:
+        scale = length / SAMPLE if sampling and slot < _SUMS else 1.0
+        doubles(lane + _FIRST_TOTAL)[slot * WIDTH] = scale * doubles(partial)[slot]
         slot += 1
 
 
 @subroutine
-def run_pass(place: Place, which: int, numbers: Numbers, out: int, sampling: bool) -> None:
-    """Run a pass over a problem's entries, or over ``SAMPLE`` of them, and leave its totals at ``out``."""
-    address, frame, row, start, stop = place
-    if stop - start > _BLOCK and which != programs.SIFT:
-        _run_long_pass(place, which, numbers, out, sampling)
-    else:
-        a, b, c, d = numbers
-        _call_program(job_at(address).program, (which, frame, row, start, stop, a, b, c, d, doubles(out)))
+def run_pass(address: int, bundle: int, which: int, lanes: int, sampling: int) -> None:
+    """Run a pass over the problems in the bit set ``lanes``, or over ``SAMPLE`` entries of each that stand for all."""
+    job = job_at(address)
+    while lanes:
+        own = bundle + 8 * trailing_zeros(lanes)
+        lane, lanes = lane_at(own), lanes & (lanes - 1)
+        frame, stop = address + jobs.SIZE, lane.stop
+        if lane.candidates >= 0:
+            frame, stop = frame + job.sifted, lane.start + numba.int64(lane.candidates)
+        if stop - lane.start > _BLOCK and which != _SIFT:
+            _run_long_pass(address, which, frame, own, stop, sampling)
+        else:
+            _call_program(job.program, (which, frame, lane.row, lane.start, stop, own))
