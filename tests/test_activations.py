@@ -124,6 +124,12 @@ def test_a_hard_top_k_is_a_mask_with_the_soft_gradient(backend):
     assert torch.equal(*(torch.autograd.grad(x, y, cotangent)[0] for x in (hard, soft)))
 
 
+def test_a_hard_top_k_breaks_a_tie_where_float32_cannot_count():
+    scores = torch.zeros(2**24 + 2)
+    scores[-2:] = 1
+    assert tc.soft_topk(scores, 1, sparse=True, hard=True).nonzero().tolist() == [[2**24]]
+
+
 @pytest.mark.parametrize("sparse", [False, True])
 def test_fewer_entries_than_k_are_all_selected(backend, sparse):
     y, k = normal(4).requires_grad_(), f64(3).requires_grad_()

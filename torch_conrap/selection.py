@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_conrap import autograd, modes
 from torch_conrap.posing import Posed
 from torch_conrap.problem import MASK, SEGMENTS, Operand, plain_statement
+from torch_conrap.reductions import widest_float
 from torch_conrap.terms import Linear
 
 
@@ -32,7 +33,7 @@ def at_most_all(posed: Posed) -> Posed:
 
 
 def _has_padding(scores: Tensor) -> bool:
-    return scores.numel() > 0 and not scores.detach().min() > -inf
+    return scores.numel() > 0 and not scores.detach().amin() > -inf
 
 
 def hard_top_k(posed: Posed) -> Tensor:
@@ -43,11 +44,15 @@ def hard_top_k(posed: Posed) -> Tensor:
     """
     problem = posed.problem()
     scores, k = problem.tensor(posed.operands[0]).detach(), torch.round(problem.budget().detach())
-    statement = plain_statement(Linear, posed.statement.dtype, posed.statement.resolution, like=posed.statement)
 
     def cheapest(cost: Tensor, lower: Operand, upper: Operand, mask: Operand) -> Tensor:
-        return autograd.solve(statement, [cost, 1.0, lower, upper, mask, k, None, posed.operands[SEGMENTS]]).x
+        statement = plain_statement(Linear, cost.dtype, posed.statement.resolution, like=posed.statement)
+        operands: list[Operand] = [cost, 1.0, lower, upper, mask, k.to(cost.dtype), None, posed.operands[SEGMENTS]]
+        return autograd.solve(statement, operands).x
 
     shares = cheapest(-scores, 0.0, 1.0, posed.operands[MASK])
-    positions = problem.reduction().positions(scores)
-    return torch.round(cheapest(positions, shares.floor(), shares.ceil(), problem.entries().present))
+    # In float32, positions beyond 2**24 would tie too. A rank, or a graph, does not know the whole length.
+    if posed.statement.group is not None or torch.compiler.is_compiling() or problem.shape[-1] > 2**24:
+        shares = shares.to(widest_float(shares.device))
+    positions = problem.reduction().positions(shares)
+    return torch.round(cheapest(positions, shares.floor(), shares.ceil(), problem.entries().present)).to(scores.dtype)
