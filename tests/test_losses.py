@@ -70,6 +70,14 @@ def test_banned_classes_and_ignored_rows_do_not_leak(name):
 
 
 @pytest.mark.parametrize("name", LOSSES)
+def test_a_large_padded_batch_equals_its_rows(name):
+    scores, target = torch.randn(7, 100_000), torch.arange(7)
+    scores[:, -2:] = torch.tensor([-inf, torch.finfo().min])
+    loss = partial(LOSSES[name][0], reduction="none")
+    assert_near(loss(scores, target), torch.stack([*map(loss, scores[:, :-2].double(), target)]), 1e-6)
+
+
+@pytest.mark.parametrize("name", LOSSES)
 def test_large_scores_cancel(name):
     scores, target = torch.randint(-8, 8, (5, 9)) / 8, torch.randint(9, (5,))
     assert_near(LOSSES[name][0](scores + 1e6, target), LOSSES[name][0](scores.double(), target), 1e-6)

@@ -70,7 +70,7 @@ def _loss(
 
     # The conjugate minus the highest score, which counts as a constant. A row without scores has neither.
     highest = scores.detach().amax(-1, keepdim=True)
-    headroom = regulariser.headroom(p.detach(), alpha if is_number(alpha) else order.detach())
+    headroom = regulariser.headroom(p.detach(), alpha if is_number(alpha) else order.detach(), scores.detach(), highest)
     is_empty = highest == -inf if counted is None else (highest == -inf) | ~counted.movedim(dim, -1)
     headroom, highest = torch.where(is_empty, 0.0, headroom), finite_or(highest, 0.0)
     if not is_number(alpha):

@@ -22,7 +22,7 @@ class Regulariser(NamedTuple):
 
     pose: Callable[..., Posed]
     solve: Callable[[Posed], Tensor]
-    headroom: Callable[[Tensor, Any], Tensor]  # the conjugate minus the highest score
+    headroom: Callable[..., Tensor]  # the conjugate minus the highest score; it also takes the scores and that one
     value: Callable[[Tensor, Tensor], Tensor]
     partial: Callable[[Tensor, Tensor], Tensor]  # in alpha
 
@@ -36,21 +36,16 @@ def _positive(p: Tensor) -> Tensor:
     return torch.where(p == 0, 1.0, p)
 
 
-def _power_sum(p: Tensor, alpha: Any) -> Tensor:
-    """Return ``sum(p**alpha)`` of constant probabilities. A general power would be many times slower than these."""
-    if not is_number(alpha):
-        return row_sum(p**alpha)
-    if alpha == 2:
-        return torch.linalg.vector_norm(p, dim=-1, keepdim=True) ** 2
+def _mean_gap(p: Tensor, scores: Tensor, highest: Tensor) -> Tensor:
+    """Return ``sum(p * (highest - scores))``, to which a score of ``-inf`` adds nothing."""
 
-    def of(rows: Tensor) -> Tensor:
-        # Roots and logarithms are ten times slower near 0, where the product below is negligible anyway.
-        factor = rows.clamp_min(torch.finfo(p.dtype).eps ** 2)
-        return row_sum((factor.sqrt_() if alpha == 1.5 else factor.log_().mul_(alpha - 1).exp_()).mul_(rows))
+    def of(p: Tensor, scores: Tensor, highest: Tensor) -> Tensor:
+        return (p * (highest - scores)).nansum(-1, keepdim=True)
 
-    if p.dim() == 1 or not (p.is_cpu and modes.is_plain_eager(p)):
-        return of(p)
-    return torch.cat([of(rows) for rows in p.chunk(1 + p.numel() // _CACHED_ENTRIES)])
+    if p.dim() == 1 or scores.shape != p.shape or not (p.is_cpu and modes.is_plain_eager(p, scores)):
+        return of(p, scores, highest)
+    chunks = (value.chunk(1 + p.numel() // _CACHED_ENTRIES) for value in (p, scores, highest))
+    return torch.cat([*map(of, *chunks)])
 
 
 def _norm(p: Tensor, alpha: Any) -> Tensor:
@@ -58,9 +53,14 @@ def _norm(p: Tensor, alpha: Any) -> Tensor:
     return largest * _positive(row_sum(torch.where(p == 0, 0.0, _positive(p / largest) ** alpha))) ** (1 / alpha)
 
 
-def _entmax_headroom(p: Tensor, alpha: Any) -> Tensor:
+def _entmax_headroom(p: Tensor, alpha: Any, scores: Tensor, highest: Tensor) -> Tensor:
+    """On the support, ``deformed_log(p) - scores`` is constant. That spares a power of every entry."""
     largest = p.amax(-1, keepdim=True)
-    return (_power_sum(p, alpha) - 1) / alpha - deformed_log(largest, torch.zeros_like(largest) + (alpha - 1))
+    if is_number(alpha) and alpha == 2:  # one pass in place of three
+        gap = largest - torch.linalg.vector_norm(p, dim=-1, keepdim=True) ** 2
+    else:
+        gap = _mean_gap(p, scores, highest)
+    return ((1 - alpha) * gap - deformed_log(largest, torch.zeros_like(largest) + (alpha - 1))) / alpha
 
 
 def _entmax_partial(p: Tensor, alpha: Tensor) -> Tensor:
@@ -83,7 +83,7 @@ TSALLIS = Regulariser(
 NORM = Regulariser(
     pose=pose_normmax,
     solve=solve_normmax,
-    headroom=lambda p, alpha: 1 - (p.amax(-1, keepdim=True) / _norm(p, alpha)) ** (alpha - 1),
+    headroom=lambda p, alpha, *_: 1 - (p.amax(-1, keepdim=True) / _norm(p, alpha)) ** (alpha - 1),
     value=lambda y, alpha: _norm(y, alpha) - row_sum(y),
     partial=_normmax_partial,
 )
