@@ -38,6 +38,17 @@ def test_the_thread_count_is_followed_and_changes_no_bit(two_threads, shape, mon
     assert teams == [2 if threads.FORK_ADDRESS else 1, 1]
 
 
+@pytest.mark.parametrize("count", [3, 7, 40])
+@pytest.mark.parametrize("shape", [(1237, 33), (29, 1500), (1, 17_000), (2, 300_001)])
+def test_any_number_of_threads_covers_all_the_work(two_threads, shape, count):
+    y, cotangent, found = torch.randn(shape, requires_grad=True), torch.randn(shape), []
+    for team in (count, 1):
+        torch.set_num_threads(team)
+        x = tc.project_capped_simplex(y, 9.0, floor=-0.01)
+        found.append(torch.stack([x, *torch.autograd.grad(x, y, cotangent)]))
+    assert torch.equal(*found)
+
+
 def test_several_python_threads_solve_at_once(two_threads):
     def work(y):
         y = y.clone().requires_grad_()

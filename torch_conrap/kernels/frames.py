@@ -141,17 +141,18 @@ def _plan(ingredients: tuple[Any, ...], shape: tuple[int, ...], segments: int, a
     crew, helpers = (1, team) if problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES else (team, 1)
     bundle = bundles.WIDTH if entries <= problems * _BUNDLED_LENGTH else 1
     batch = bundle * max(1, min(problems // (8 * team), problems * _PARALLEL_ENTRIES // max(entries, 1)) // bundle)
-    schedule = (0, 0, 0, problems, batch, bundle, helpers, threads.FORK_ADDRESS, _helper().address)
+    functions = (threads.FORK_ADDRESS, _helper().address, threads.NUMBERER_ADDRESS)
+    schedule = (0, 0, problems, batch, bundle, crew, helpers, *functions)
     layout = (compiled.address, shape[-1], segments, sifted, draft.dtype == torch.float32)
 
     frame = b"".join(struct.pack("dq", column if isinstance(column, float) else 0.0, 0) for column in columns)
     slots = [
-        jobs.SIZE // 8 + 2 * at + half
+        jobs.FRAME // 8 + 2 * at + half
         for at, column in enumerate(columns)
         if isinstance(column, str)
         for half in (0, 1)
     ]
-    memory = jobs.HEAD.pack(*schedule, *layout) + bytes(jobs.TASK.size) + frame
+    memory = jobs.HEAD.pack(*schedule, *layout) + bytes(jobs.FRAME - jobs.TASK_START) + frame
     return _Plan(memory, slots, compiled.screens, _worker("solve" if draft.wanted is None else "differentiate"), crew)
 
 

@@ -58,10 +58,14 @@ def caller(signature: Any) -> Any:
 
     @intrinsic
     def call(_: Any, address: Any, arguments: Any) -> Any:
-        def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> None:
-            function = ir.FunctionType(ir.VoidType(), [context.get_value_type(kind) for kind in signature.args])
-            builder.call(builder.inttoptr(values[0], function.as_pointer()), cgutils.unpack_tuple(builder, values[1]))
+        def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> ir.Value | None:
+            is_void = signature.return_type == types.void
+            result = ir.VoidType() if is_void else context.get_value_type(signature.return_type)
+            function = ir.FunctionType(result, [context.get_value_type(kind) for kind in signature.args])
+            pointer = builder.inttoptr(values[0], function.as_pointer())
+            returned = builder.call(pointer, cgutils.unpack_tuple(builder, values[1]))
+            return None if is_void else returned
 
-        return types.void(types.int64, types.Tuple(signature.args)), emit
+        return signature.return_type(types.int64, types.Tuple(signature.args)), emit
 
     return call

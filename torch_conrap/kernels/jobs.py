@@ -1,20 +1,23 @@
-"""The record in which Python describes a call to the compiled workers. The frame follows it in memory."""
+"""The record in which Python describes a call to the compiled workers. A queue and the frame follow it."""
 
 import struct
 
 import numpy as np
 
+from torch_conrap.kernels import queues
+
 # An "address" points at contiguous values, one per problem, unless it says otherwise.
 _SCHEDULE = (
-    "claimed",  # how many problems the threads have taken so far
     "failures",
     "backwards",  # whether the next pass that threads share goes from the last chunk to the first
     "problems",
     "batch",  # how many problems a thread takes at a time
     "bundle",  # how many of them go through the driver together
+    "workers",  # how many threads take batches
     "threads",  # how many share one long problem
     "fork",  # address of the function that starts them
     "helper",  # address of the function that they run
+    "numberer",  # address of the function that tells a thread its number
 )
 _LAYOUT = (
     "program",  # address of its code
@@ -37,6 +40,7 @@ _NUMBERS = ("number", "lowest", "highest", "tolerance", "rounding", "slack", "pr
 
 HEAD = struct.Struct("q" * len(_SCHEDULE + _LAYOUT))
 TASK = struct.Struct("q" * len(_TASK) + "d" * len(_NUMBERS))
-TASK_START, SIZE = HEAD.size, HEAD.size + TASK.size
 RECORD = np.dtype(list(zip(_SCHEDULE + _LAYOUT + _TASK + _NUMBERS, HEAD.format + TASK.format, strict=True)), align=True)
-CLAIMED, FAILURES = 0, 8  # byte offsets of the two counters
+
+# Byte offsets.
+FAILURES, TASK_START, QUEUE, FRAME = 0, HEAD.size, RECORD.itemsize, RECORD.itemsize + queues.SIZE

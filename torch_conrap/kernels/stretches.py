@@ -9,10 +9,10 @@ import numpy as np
 from numba import types
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from torch_conrap.kernels import bundles, jobs, programs
+from torch_conrap.kernels import bundles, jobs, programs, queues
 from torch_conrap.kernels.bundles import WIDTH
 from torch_conrap.kernels.compiling import subroutine
-from torch_conrap.kernels.intrinsics import caller, doubles, fetch_add, reserver, viewer
+from torch_conrap.kernels.intrinsics import caller, doubles, reserver, viewer
 
 _BLOCK, _CHUNKS = 2048, 128
 _SAMPLE_PER_CHUNK = 128
@@ -22,12 +22,13 @@ _NUMBERS, _SUMS, _TOTALS = len(bundles.NUMBERS), len(bundles.SUMS), len(bundles.
 _FIRST_TOTAL = bundles.OFFSETS[bundles.SUMS[0]]
 _SIFT = int(programs.Pass.SIFT)
 
-_TEAM_FIELDS = "claimed backwards program which frame lane stop chunks spacing span totals"
+_TEAM_FIELDS = "queue threads numberer backwards program which frame lane stop chunks spacing span totals"
 _TEAM = np.dtype([(name, "q") for name in _TEAM_FIELDS.split()], align=True)
 
 job_at, lane_at, _team_at = (viewer(numba.from_dtype(record)) for record in (jobs.RECORD, bundles.LANE, _TEAM))
 reserve_bundle = reserver(bundles.SIZE, zeroed=True)
 _reserve_team, _reserve_chunks = reserver(_TEAM.itemsize), reserver(8 * _TOTALS * _CHUNKS)
+_reserve_queue = reserver(queues.SIZE, zeroed=True)
 _call_program = caller(programs.SIGNATURE)
 _call_helper = caller(types.void(types.int64))
 _call_fork = caller(types.void(types.int64, types.int64, types.int64, types.int64))
@@ -50,10 +51,9 @@ def help_with_pass(address: int) -> None:
         doubles(own)[slot * WIDTH] = doubles(team.lane)[slot * WIDTH]
         slot += 1
     while True:
-        chunk = fetch_add(address, 1)
-        if chunk >= team.chunks:
+        chunk = queues.claim(team.queue, team.chunks, team.threads, team.numberer, team.backwards)
+        if chunk < 0:
             return
-        chunk = team.chunks - 1 - chunk if team.backwards else chunk
         first = start = lane.start + chunk * team.spacing
         last = min(first + team.span, team.stop)
         while start < last:
@@ -67,7 +67,8 @@ def help_with_pass(address: int) -> None:
 def _run_long_pass(job_address: int, which: int, frame: int, lane: int, stop: int, sampling: int) -> None:
     address, partial = _reserve_team(), _reserve_chunks()
     team, job, length = _team_at(address), job_at(job_address), stop - lane_at(lane).start
-    team.claimed, team.program, team.which, team.frame = 0, job.program, which, frame
+    team.queue, team.threads, team.numberer = _reserve_queue(), job.threads, job.numberer
+    team.program, team.which, team.frame = job.program, which, frame
     team.lane, team.stop, team.totals = lane, stop, partial
     if sampling:
         team.spacing, team.span, team.chunks = length // _CHUNKS, _SAMPLE_PER_CHUNK, _CHUNKS
@@ -99,7 +100,7 @@ def run_pass(address: int, bundle: int, which: int, lanes: int, sampling: int) -
     while lanes:
         own = bundle + 8 * trailing_zeros(lanes)
         lane, lanes = lane_at(own), lanes & (lanes - 1)
-        frame, stop = address + jobs.SIZE, lane.stop
+        frame, stop = address + jobs.FRAME, lane.stop
         if lane.candidates >= 0:
             frame, stop = frame + job.sifted, lane.start + numba.int64(lane.candidates)
         if stop - lane.start > _BLOCK and which != _SIFT:

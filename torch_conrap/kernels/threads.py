@@ -13,17 +13,18 @@ import torch
 from torch_conrap import forks
 
 
-def _find_fork() -> Any:
+def _find_runtime() -> tuple[Any, Any]:
     try:
-        fork = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        library = ctypes.CDLL(torch._C.__file__)
+        fork, numberer = library.GOMP_parallel, library.omp_get_thread_num
     except (OSError, AttributeError):
-        return None
+        return None, None
     fork.argtypes, fork.restype = [ctypes.c_void_p, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint], None
-    return fork
+    return fork, numberer
 
 
-_fork = _find_fork()
-FORK_ADDRESS = ctypes.cast(_fork, ctypes.c_void_p).value or 0
+_fork, _numberer = _find_runtime()
+FORK_ADDRESS, NUMBERER_ADDRESS = (ctypes.cast(function, ctypes.c_void_p).value or 0 for function in (_fork, _numberer))
 
 
 def available() -> int:

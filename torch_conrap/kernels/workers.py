@@ -10,7 +10,7 @@ from numba import types
 from numba.extending import intrinsic
 
 from torch_conrap.errors import Status
-from torch_conrap.kernels import bundles, driver, jobs
+from torch_conrap.kernels import bundles, driver, jobs, queues
 from torch_conrap.kernels.compiling import inlined
 from torch_conrap.kernels.intrinsics import doubles, fetch_add, integers, singles
 from torch_conrap.kernels.stretches import SAMPLE, job_at, lane_at, reserve_bundle, run_pass
@@ -110,9 +110,10 @@ _task: Any = None
 def work(address: int) -> None:
     """Take batches of problems and run ``_task`` on each bundle of them, until none is left."""
     job, bundle = job_at(address), reserve_bundle()
+    batches = (job.problems + job.batch - 1) // job.batch
     while True:
-        first = fetch_add(address + jobs.CLAIMED, job.batch)
-        if first >= job.problems:
+        first = job.batch * queues.claim(address + jobs.QUEUE, batches, job.workers, job.numberer, numba.int64(0))
+        if first < 0:
             return
         last = min(first + job.batch, job.problems)
         while first < last:
