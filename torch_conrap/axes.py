@@ -19,7 +19,7 @@ def broadcast_named(shapes: Mapping[int, Sequence[int]], labels: Sequence[str]) 
 
 
 def _broadcasts(a: Sequence[int], b: Sequence[int]) -> bool:
-    return all(i == j or i == 1 or j == 1 for i, j in zip(a[::-1], b[::-1], strict=False))
+    return all(a[axis] == b[axis] or a[axis] == 1 or b[axis] == 1 for axis in range(-min(len(a), len(b)), 0))
 
 
 class Axes:

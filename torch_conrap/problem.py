@@ -85,9 +85,7 @@ class Problem:
     def entries(self) -> Entries:
         """Return the operands that have a value per entry."""
         statement, values = self.statement, self.operands[:MASK]
-        constants = {
-            name: value for name, value in zip(statement.names, values, strict=False) if isinstance(value, float)
-        }
+        constants = {statement.names[at]: value for at, value in enumerate(values) if isinstance(value, float)}
         tensors = [*map(self.tensor, values), self.operands[MASK]]
         return assemble(statement.objective, statement.usage, statement.names, tensors, constants)
 

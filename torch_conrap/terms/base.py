@@ -105,7 +105,9 @@ class Term:
 
     def maker(self) -> Callable[..., "Term"]:
         """Return the callable that makes a term like this one from other parameters."""
-        return type(self)
+        kind = type(self)
+        # The same class either way, but PyTorch 2.6 can compile a call only to one that it has looked up.
+        return BUILT_IN[kind.__name__] if is_built_in(kind) else kind
 
     def _differentiate(self, formula: str, x: Tensor, name: str | None = None) -> Tensor:
         parameters = self.parameters()
