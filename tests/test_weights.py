@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import torch
 from torch import nn
@@ -26,9 +28,17 @@ def test_constrained_weights_start_at_their_projection_and_train():
     train(layer, torch.optim.SGD(layer.parameters(), 0.1))
 
 
+class Subclass(tc.nn.SimplexProjection):
+    pass
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_a_feasible_value_reads_back_bit_for_bit(dtype):
-    layer = tc.constrain(nn.Linear(40, 50, dtype=dtype), "weight", tc.nn.SimplexProjection())
+@pytest.mark.parametrize(
+    "projection",
+    [tc.nn.SimplexProjection(), Subclass(), tc.nn.Sparsemax(), tc.project_simplex, partial(tc.project_simplex, dim=1)],
+)
+def test_a_feasible_value_reads_back_bit_for_bit(projection, dtype):
+    layer = tc.constrain(nn.Linear(40, 50, dtype=dtype), "weight", projection)
     value = torch.rand(50, 40, dtype=dtype) * (torch.rand(50, 40) < 0.3)
     value /= value.sum(-1, keepdim=True)
     layer.weight = value

@@ -1,14 +1,13 @@
 """Two ways to keep a module's weights in a set."""
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.utils.hooks import RemovableHandle
-
-from torch_conrap.nn import projections
 
 Projection = Callable[[Tensor], Tensor]
 SomeModule = TypeVar("SomeModule", bound=nn.Module)
@@ -75,13 +74,19 @@ class _Constraint(nn.Module):
 
 def _project(projection: Projection, weight: Tensor) -> Tensor:
     # Weights stay near their set, so the multiplier is near 0. Starting there leaves a feasible weight as it is.
-    is_ours = type(projection).__module__ == projections.__name__
-    projected = projection(weight, warm_start=0.0) if is_ours else projection(weight)  # type: ignore[call-arg]
+    projected = projection(weight, warm_start=0.0) if _is_ours(projection) else projection(weight)  # type: ignore[call-arg]
     if projected.shape != weight.shape:
         raise ValueError(
             f"projection must keep the shape {tuple(weight.shape)} of the weights, got {tuple(projected.shape)}"
         )
     return projected.to(weight.dtype)
+
+
+def _is_ours(projection: Any) -> bool:
+    """Tell whether the code that takes the arguments is the package's own."""
+    function = projection.func if isinstance(projection, partial) else projection
+    code = type(function).forward if isinstance(function, nn.Module) else function
+    return str(getattr(code, "__module__", "")).startswith("torch_conrap.")
 
 
 def _check_projection(projection: Any) -> None:
