@@ -96,3 +96,11 @@ def test_large_scores_cancel(name):
 def test_a_bad_target_is_named(target, arguments, words):
     with pytest.raises(ValueError, match=words):
         tc.sparsemax_loss(torch.zeros(2, 3), target, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("alpha", "words"), [([[1.5], [1.6]], r"alpha.*got shape \(2, 1\)"), (0.5, r"alpha.*0.5.*\nFix it.$")]
+)
+def test_a_bad_alpha_is_named(alpha, words):
+    with pytest.raises(ValueError, match=words):
+        tc.entmax_loss(torch.zeros(1, 3), torch.tensor([0]), alpha)

@@ -14,7 +14,7 @@ from torch_conrap.terms.convexity import looks_nonconvex
 _WAY_OUT = 'or pass on_failure="nan" to flag such problems and go on.'
 _MESSAGES = {
     Status.UNBOUNDED: "has no minimum: the objective keeps falling as an entry runs off to infinity.\nBound that entry",
-    Status.NOT_CONVERGED: "was not solved exactly.\nRescale it or solve it in float64",
+    Status.NOT_CONVERGED: "was not solved exactly.\nRescale it",
 }
 
 
@@ -39,6 +39,11 @@ def explain(problem: Problem, status: Tensor) -> ConrapError:
 def message(index: Sequence[int], reason: str) -> str:
     """Return the text of an error about the problem at ``index``. ``reason`` ends in advice."""
     return f"{f'problem {list(index)}' if index else 'the problem'} {reason}, {_WAY_OUT}"
+
+
+def without_way_out(text: str) -> str:
+    """Return a message for the caller of a function that has no ``on_failure``."""
+    return text.replace(f", {_WAY_OUT}", ".")
 
 
 def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
@@ -67,7 +72,10 @@ def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
     request = f"asks for sum({usage}) {statement.sense} {budget:.{digits}g}, but its bounds allow {allowed}"
     if least <= budget <= most:
         return f"{request}, and a term is infinite at that end.\nMove the {label} inside that range"
-    return f"{request}.\nWiden the bounds or {'lower' if budget > most else 'raise'} the {label}"
+    change = "lower" if budget > most else "raise"
+    if label != "budget":  # the caller chose no bounds
+        return f"has {label} = {budget:.{digits}g}, but its entries allow {allowed}.\nYou must {change} the {label}"
+    return f"{request}.\nWiden the bounds or {change} the budget"
 
 
 def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:

@@ -5,17 +5,17 @@ is ``conjugate(scores) + regulariser(y) - scores . y``, and its gradient in the 
 The highest score is taken out first so that large scores cancel.
 """
 
-from math import inf
+from math import inf, prod
 from typing import Any, Literal, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torch_conrap import modes
+from torch_conrap import failures, modes
 from torch_conrap.conversion import is_number
 from torch_conrap.elementwise import finite_or
 from torch_conrap.envelope import with_gradient
-from torch_conrap.errors import check_choice
+from torch_conrap.errors import InvalidProblemError, check_choice
 from torch_conrap.options import Value
 from torch_conrap.regularisers import NORM, TSALLIS, Regulariser, row_sum
 
@@ -64,7 +64,14 @@ def _loss(
         target = target.long()
     counted = None if target.is_floating_point() else (target != ignore_index).unsqueeze(dim)
     posed = regulariser.pose(scores, alpha, {"dim": dim, "mask": counted})
-    problem, p = posed.problem(), regulariser.solve(posed)
+    problem = posed.problem()
+    if prod(problem.shape) != scores.numel():
+        shapes = f"got shape {tuple(torch.as_tensor(alpha).shape)} for scores of shape {tuple(scores.shape)}"
+        raise ValueError(f"alpha must hold at most one value for each loss, {shapes}")
+    try:
+        p = regulariser.solve(posed)
+    except InvalidProblemError as error:
+        raise InvalidProblemError(failures.without_way_out(str(error))) from None
     scores = problem.tensor(posed.operands[0])
     order = problem.tensor(float(alpha)) if is_number(alpha) else problem.named("objective.alpha")
 
