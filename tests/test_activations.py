@@ -124,6 +124,10 @@ def test_a_hard_top_k_is_a_mask_with_the_soft_gradient(backend):
     assert torch.equal(*(torch.autograd.grad(x, y, cotangent)[0] for x in (hard, soft)))
 
 
+def test_a_hard_top_k_tells_tiny_scores_apart(backend):
+    assert tc.soft_topk(1e-37 * f32([1, 2, 3, -1]), 2, hard=True, backend=backend).tolist() == [0, 1, 1, 0]
+
+
 def test_a_hard_top_k_breaks_a_tie_where_float32_cannot_count():
     scores = torch.zeros(2**24 + 2)
     scores[-2:] = 1

@@ -17,15 +17,27 @@ def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
     multiplier = reduction.spread(answer.multiplier)
     largest = reduction.spread(reduction.max(entries.keep(x.abs())))
 
-    # x is a rounded number, and may sit on a kink: the gradient has to change sign between its neighbours.
+    # x is a rounded number, and may sit on a kink: the gradient has to change sign between its neighbours,
+    # unless one of them is on a bound.
     reach = 2 * epsilon(x) * x.abs() + 2 * tiny(x)
-    below, above = (entries.gradient(entries.clamp(x + step), multiplier) for step in (-reach, reach))
+    below, above = (_gradient(entries, entries.clamp(x + step), multiplier) for step in (-reach, reach))
+    below, above = (
+        torch.where(x - reach > entries.floor, below, 0.0),
+        torch.where(x + reach < entries.ceiling, above, 0.0),
+    )
     size = finite_or(entries.objective.derivative(x).abs(), 0.0)
     size = size + finite_or(product(multiplier, entries.usage.derivative(x)).abs(), 0.0)
     size = size + finite_or(largest / entries.compliance(x, multiplier), 0.0)
     if isinstance(entries.objective, Tilted):
         size = size + entries.objective.tilt.abs()
     return residual(problem, answer, entries, reduction, (below, above), size)
+
+
+def _gradient(entries: Entries, x: Tensor, multiplier: Tensor) -> Tensor:
+    """Return the Lagrangian's gradient. An infinite multiplier claims only that ``x`` minimises the usage."""
+    return torch.where(
+        multiplier.isinf(), multiplier.sign() * entries.usage.derivative(x), entries.gradient(x, multiplier)
+    )
 
 
 def residual(
@@ -46,11 +58,11 @@ def residual(
     per_entry = reduction.max(entries.keep(torch.fmax(descent / (size + floor), outside).clamp(min=0.0)))
 
     usage = entries.keep(entries.use(x))
-    total, magnitude = reduction.sums([usage, usage.abs()])
+    total, magnitude, blur = reduction.sums([usage, usage.abs(), entries.rounding_of_use(x)])
     excess = total - budget
     may_be_slack = {"==": excess.abs(), "<=": excess, ">=": -excess}[sense].clamp(min=0.0)
-    missed = torch.where(multiplier == 0, may_be_slack, excess.abs()) / (magnitude + budget.abs() + floor)
+    missed = (torch.where(multiplier == 0, may_be_slack, excess.abs()) - blur) / (magnitude + budget.abs() + floor)
     wrong_sign = {"==": multiplier != multiplier, "<=": multiplier < 0, ">=": multiplier > 0}[sense]
 
-    worst = torch.maximum(torch.maximum(per_entry, missed), wrong_sign.to(x.dtype))
+    worst = torch.maximum(torch.maximum(per_entry, missed.clamp(min=0.0)), wrong_sign.to(x.dtype))
     return torch.where(answer.status == int(Status.EMPTY), 0.0, worst)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_conrap import passes, roots, search
 from torch_conrap.distributed.shards import Shards
-from torch_conrap.elementwise import epsilon, finite_or, iterate
+from torch_conrap.elementwise import epsilon, finite_or, iterate, tiny
 from torch_conrap.entries import Entries
 from torch_conrap.errors import Status
 from torch_conrap.problem import Answer
@@ -25,6 +25,8 @@ class Dual:
         )
         self.goal = search.set_goal(self.survey, budget, rules)
         self.solvable = self.goal.status == Status.OPTIMAL
+        # The responses at the two ends of the bracket, where they took an iteration. NaN is for one not visited.
+        self._ends: tuple[Tensor, Tensor] | None = None
 
     def _survey_ranks(self, shards: Shards, summands: passes.Survey) -> passes.Survey:
         """Survey a sharded problem, with a guess that saves collectives: each rank solves its share alone first."""
@@ -56,14 +58,15 @@ class Dual:
 
         # Each response takes an iteration of its own. It is monotone, so those at the bracket's ends enclose the next.
         narrowed, spread = copy(self.entries), self.reduction.spread
-        at_low = at_high = torch.full_like(narrowed.floor, torch.nan)
+        unknown = torch.full_like(narrowed.floor, torch.nan)
 
         def step(now: search.Search) -> search.Search:
-            nonlocal at_low, at_high
             x, summands = passes.sweep_with_response(narrowed, spread(now.point))
             following = search.advance(now, self.reduction.total(summands), self.goal, self.rules)
-            is_low = spread(following.bracket.last_value > 0)
-            at_low, at_high = torch.where(is_low, x, at_low), torch.where(is_low, at_high, x)
+            is_low, (at_low, at_high) = following.bracket.last_value > 0, self._ends or (unknown, unknown)
+            at_low = torch.where(spread(is_low & ~now.done), x, at_low)
+            at_high = torch.where(spread(~is_low & ~now.done), x, at_high)
+            self._ends = at_low, at_high
             known = (at_low - at_high).isfinite()
             least, greatest = torch.minimum(at_low, at_high), torch.maximum(at_low, at_high)
             narrowed.enclosure = (
@@ -82,24 +85,26 @@ class Dual:
             (brink,) = self.reduction.total(passes.brink(entries, spread(edge)))
         finish = search.plan_finish(state, brink, self.goal, self.rules)
         blends, may_leap = finish.blends & self.solvable, finish.may_leap & self.solvable
-        near, far = (spread(torch.where(self.solvable, end, 0.0)) for end in (finish.near, finish.far))
+        near, far = (torch.where(self.solvable, end, 0.0) for end in (finish.near, finish.far))
         # A piecewise linear usage that ends finite and off the edge is exact by construction.
         doubtful = self.solvable & ~(self.rules.piecewise_linear & _ends_plainly(state, finish))
         flags = torch.stack([blends.any(), may_leap.any(), doubtful.any(), self.solvable.all()])
         any_blend, any_leap, any_doubt, all_solvable = flags.tolist()
 
         if any_blend:
-            share, stride = finish.share, torch.zeros_like(finish.share)
+            way, share, stride = self._way(state, near, far), finish.share, torch.zeros_like(finish.share)
             if any_leap:
-                share, stride = search.take_leap(finish, self.reduction.total(passes.jump(entries, near, far)))
-            x = passes.blend(entries, near, far, spread(share), spread(stride))
+                share, stride = search.take_leap(finish, self.reduction.total(passes.jump(entries, way)))
+            x = passes.blend(entries, way, spread(share), spread(stride))
         else:
-            x = passes.settle(entries, near)
+            x = self._respond(state, near)
 
         status = self.goal.status
         if any_doubt:
             outcome = self.reduction.total(passes.inspect(entries, x, spread(self.goal.edge != 0)))
             status = search.judge(outcome, finish, state, self.goal, self.rules)
+            if not entries.has_linear_usage and (status >= Status.UNBOUNDED).any():
+                x, status = self._coast(x, status, state)
         failed = status >= Status.NAN_INPUT
         if any_doubt or not all_solvable:
             x = torch.where(spread(failed), torch.nan, x)
@@ -109,7 +114,36 @@ class Dual:
         # Between the ends of a wide last bracket a curved response is not a straight line.
         gap = state.bracket.low_value - state.bracket.high_value
         narrow = gap <= epsilon(gap) ** 0.5 * self.goal.budget.abs()
-        return answer, (blends & ~narrow & ~self.rules.piecewise_linear) | (status == Status.UNBOUNDED)
+        # A search does not tell the tiniest multipliers apart, though the costs may.
+        underflows = state.bracket.high - state.bracket.low <= 2 * tiny(gap)
+        gave_up = (status == Status.UNBOUNDED) | (status == Status.NOT_CONVERGED)
+        return answer, (blends & ((~narrow & ~self.rules.piecewise_linear) | underflows)) | gave_up
+
+    def _respond(self, state: search.Search, multiplier: Tensor) -> Tensor:
+        """Return the very response that the search measured. A second iteration would round in another way."""
+        spread = self.reduction.spread
+        x = passes.settle(self.entries, spread(multiplier))
+        for end, known in zip((state.bracket.low, state.bracket.high), self._ends or (), strict=False):
+            x = torch.where(spread(multiplier == end) & ~known.isnan(), known, x)
+        return x
+
+    def _way(self, state: search.Search, near: Tensor, far: Tensor) -> passes.Way:
+        ends = (self._respond(state, multiplier) for multiplier in (near, far))
+        return passes.way_between(self.entries, self.reduction.spread(near), *ends)
+
+    def _coast(self, x: Tensor, status: Tensor, state: search.Search) -> tuple[Tensor, Tensor]:
+        """Return ``x`` and the status after ``search.coast``."""
+        spread, zero = self.reduction.spread, torch.zeros_like(status)
+        way = self._way(state, zero, state.bracket.high)
+
+        def point(stride: Tensor) -> Tensor:
+            return passes.blend(self.entries, way, spread(zero + 1), spread(stride))
+
+        def inspect(_: Tensor, stride: Tensor) -> passes.Outcome:
+            return self.reduction.total(passes.inspect(self.entries, point(stride), spread(zero > 0)))
+
+        end = search.coast(status, state, self.goal, self.rules, inspect)
+        return torch.where(spread(end.status != status), point(end.stride), x), end.status
 
 
 def _ends_plainly(state: search.Search, finish: search.Finish) -> Tensor:

@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import product
+from torch_conrap.elementwise import epsilon, finite_or, product
 from torch_conrap.terms import Linear, SquaredDistance, Term
+from torch_conrap.terms.base import Tilted
 
 
 class Entries:
@@ -118,6 +119,15 @@ class Entries:
             return x if self.has_unit_weights else self.weights * x
         # At an infinite x the two parts of a term could give inf - inf.
         return self.usage.value(within_reach(x))
+
+    def rounding_of_use(self, x: Tensor) -> Tensor:
+        """Return how far rounding can move a nonlinear usage. Near a zero of ``g``, that may exceed ``g``."""
+        if self.has_linear_usage:
+            return torch.zeros_like(self.floor)
+        rate = torch.abs(self.usage.derivative(x))
+        if isinstance(self.usage, Tilted):  # its two parts may cancel
+            rate = rate + torch.abs(self.usage.tilt)
+        return self.keep(2 * epsilon(x) * finite_or(rate * torch.abs(x), 0.0))
 
     def gradient(self, x: Tensor, multiplier: Tensor) -> Tensor:
         """Return ``phi' + multiplier * g'``, for an infinite multiplier too."""

@@ -39,6 +39,14 @@ class Sweep(NamedTuple):
     slope: Tensor  # S = -d usage / d multiplier
 
 
+class Way(NamedTuple):
+    """From the response at one end of the last bracket to that at the other. This is per entry, and never summed."""
+
+    x: Tensor
+    gap: Tensor  # the whole way, where it is finite
+    leap: Tensor  # one step of it, where it is infinite
+
+
 class Jump(NamedTuple):
     """The entries that leap to infinity within the last bracket."""
 
@@ -57,6 +65,7 @@ class Outcome(NamedTuple):
 
     usage: Tensor
     size: Tensor
+    blur: Tensor  # the excess that the rounding of x explains
     max_fault: Tensor
 
 
@@ -150,32 +159,30 @@ def brink(entries: Entries, direction: Tensor) -> Brink:
     return Brink(torch.where(entries.among_present(moves & ~torch.isnan(needed)), needed, -inf))
 
 
-def jump(entries: Entries, near: Tensor, far: Tensor) -> Jump:
-    """Measure the step that the entries with an infinite response at ``far`` would take from ``near``."""
-    x, _, leap = _steps(entries, near, far)
-    gain = entries.use(leap) if entries.has_linear_usage else entries.use(x + leap) - entries.use(x)
-    return Jump(entries.keep(gain), entries.keep(torch.abs(torch.sign(leap))))
-
-
-def blend(entries: Entries, near: Tensor, far: Tensor, share: Tensor, stride: Tensor) -> Tensor:
-    """Move from the response at ``near`` towards that at ``far``: a ``share`` of the way, or by ``stride`` leaps."""
-    x, gap, leap = _steps(entries, near, far)
-    moved = x + product(share, gap) + product(stride, leap)
-    # A remnant below the rounding of the sum that left it is an exact zero.
-    cancelled = torch.abs(moved) < 2 * epsilon(x) * torch.abs(x)
-    return entries.clamp(torch.where(cancelled, 0.0, moved))
-
-
-def _steps(entries: Entries, near: Tensor, far: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the response at ``near``, the finite way from there to the response at ``far``, and the infinite one."""
-    x, other = settle(entries, near), settle(entries, far)
+def way_between(entries: Entries, near: Tensor, x: Tensor, other: Tensor) -> Way:
+    """Return the way from ``x``, the response at ``near``, to the ``other`` response."""
     length = torch.clamp(torch.abs(x), min=1.0)
     if entries.has_linear_usage and not entries.objective.is_quadratic:
         # Where the multiplier has underflowed, curved entries keep moving in the proportions that they had.
         pace = epsilon(x) * torch.abs(entries.weights) * entries.compliance(x, near)
         length = torch.where((pace > 0) & (pace < inf), pace, length)
     leaps = torch.isfinite(x) & (torch.abs(other) == inf)
-    return x, finite_or(other - x, 0.0), torch.where(leaps, torch.sign(other) * length, 0.0)
+    return Way(x, finite_or(other - x, 0.0), torch.where(leaps, torch.sign(other) * length, 0.0))
+
+
+def jump(entries: Entries, way: Way) -> Jump:
+    """Measure one leap."""
+    x, _, leap = way
+    gain = entries.use(leap) if entries.has_linear_usage else entries.use(x + leap) - entries.use(x)
+    return Jump(entries.keep(gain), entries.keep(torch.abs(torch.sign(leap))))
+
+
+def blend(entries: Entries, way: Way, share: Tensor, stride: Tensor) -> Tensor:
+    """Go a ``share`` of the finite way, and ``stride`` leaps."""
+    moved = way.x + product(share, way.gap) + product(stride, way.leap)
+    # A remnant below the rounding of the sum that left it is an exact zero.
+    cancelled = torch.abs(moved) < 2 * epsilon(moved) * torch.abs(way.x)
+    return entries.clamp(torch.where(cancelled, 0.0, moved))
 
 
 def inspect(entries: Entries, x: Tensor, at_edge: Tensor) -> Outcome:
@@ -185,7 +192,7 @@ def inspect(entries: Entries, x: Tensor, at_edge: Tensor) -> Outcome:
         on_pole = term.is_infinite_at(x)
         if on_pole is not None:
             code = torch.where(on_pole & (at_edge | (entries.floor >= entries.ceiling)), OUTSIDE_DOMAIN, code)
-    return Outcome(*_usage_and_size(entries, x), entries.keep(code))
+    return Outcome(*_usage_and_size(entries, x), entries.rounding_of_use(x), entries.keep(code))
 
 
 def _usage_and_size(entries: Entries, x: Tensor) -> tuple[Tensor, Tensor]:

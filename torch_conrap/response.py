@@ -44,7 +44,7 @@ def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
         return _find_stationary_point(entries, zero + inf)
     frugal, cheapest = least_usage_point(entries), respond(entries, zero)
     # Usages that differ by less than rounding must not count as flat, so ask the derivative.
-    is_flat = (entries.usage.derivative(cheapest) == 0) & (entries.use(cheapest) <= entries.use(frugal))
+    is_flat = (entries.usage.derivative(within_reach(cheapest)) == 0) & (entries.use(cheapest) <= entries.use(frugal))
     return torch.where(is_flat, cheapest, frugal)
 
 
@@ -112,6 +112,13 @@ def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
     low, high = floor + zero, ceiling + zero
     at_floor, at_ceiling = (left_pull < 0) | (low >= high), right_pull > 0
 
+    # A term that falls for ever takes x to the bound unless the other rises, even where its slope has underflowed.
+    for term, other, counts in ((objective, usage, multiplier < inf), (usage, objective, multiplier > 0)):
+        if term.has_inverse():
+            minimiser = term.inverse(torch.zeros_like(multiplier))
+            at_floor = at_floor | (counts & (minimiser == -inf) & (other.derivative(left) >= 0))
+            at_ceiling = at_ceiling | (counts & (minimiser == inf) & (other.derivative(right) <= 0))
+
     start = torch.clamp(zero, low, high)
     settled = at_floor | at_ceiling
     if objective.has_inverse():
@@ -129,8 +136,11 @@ def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
         bracket = roots.tighten(state.bracket, state.x, pull)
         newton = pull * entries.compliance(state.x, multiplier)
         newton = torch.where(newton == 0, torch.nan, newton)  # infinite curvature says nothing of the distance
-        balanced = torch.abs(pull) <= epsilon(pull) * finite_or(torch.abs(cost) + torch.abs(price), 0.0)
-        converged = balanced | (torch.abs(newton) <= 0.5 * epsilon(pull) * torch.abs(state.x))
+        # Beside a pole every step is tiny, so a tiny step counts only if the two slopes nearly cancel.
+        tolerance = torch.where(
+            torch.abs(newton) <= 0.5 * epsilon(pull) * torch.abs(state.x), 0.01, epsilon(pull) + zero
+        )
+        converged = torch.abs(pull) <= tolerance * finite_or(torch.abs(cost) + torch.abs(price), 0.0)
         closed = roots.is_closed(bracket) | (bracket.steps >= roots.STEP_LIMIT)
         best_end = torch.where(torch.abs(bracket.low_value) < torch.abs(bracket.high_value), bracket.low, bracket.high)
         onward = torch.where(closed, best_end, roots.next_point(bracket, state.x, newton))

@@ -1,8 +1,10 @@
 """The dual search: every decision that is taken once per problem, between the passes over its entries.
 
-Both backends run these same steps: ``set_goal``, ``begin``, ``advance`` until done, ``plan_finish`` and ``judge``.
+Both backends run these same steps: ``set_goal``, ``begin``, ``advance`` until done, ``plan_finish``, ``judge``
+and ``coast``.
 """
 
+from collections.abc import Callable
 from functools import cache
 from math import inf
 from typing import NamedTuple
@@ -11,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import passes, roots
-from torch_conrap.elementwise import choose, epsilon, finite_or
+from torch_conrap.elementwise import choose, epsilon, finite_or, iterate, tiny
 from torch_conrap.errors import Status
 
 # The multipliers that each sense allows.
@@ -213,8 +215,38 @@ def judge(outcome: passes.Outcome, finish: Finish, search: Search, goal: Goal, r
     excess = outcome.usage - goal.budget
     miss = torch.where((finish.multiplier == 0) & ~rules.linear_usage, excess, torch.abs(excess))
     allowed = rules.promise * (outcome.size + torch.abs(goal.budget)) + 8 * epsilon(excess) * torch.abs(finish.excess)
-    inexact = finish.blends & ~((miss <= allowed) & roots.is_closed(search.bracket))
+    inexact = finish.blends & ~((miss <= allowed + 8 * outcome.blur) & roots.is_closed(search.bracket))
     status = torch.where(inexact, float(Status.NOT_CONVERGED), torch.zeros_like(excess))
     status = torch.where(outcome.max_fault == passes.UNATTAINED, float(Status.UNBOUNDED), status)
     status = torch.where(outcome.max_fault == passes.OUTSIDE_DOMAIN, float(Status.INFEASIBLE), status)
     return torch.where(goal.status == float(Status.OPTIMAL), status, goal.status)
+
+
+class Coasting(NamedTuple):
+    """How far the entries that cost nothing have gone, and the status that this gives."""
+
+    stride: Tensor
+    status: Tensor
+    done: Tensor
+
+
+def coast(
+    status: Tensor, search: Search, goal: Goal, rules: Rules, inspect: Callable[[Tensor, Tensor], passes.Outcome]
+) -> Coasting:
+    """Rescue problems in which an entry costs nothing, has no bound, and lowers a curved usage as it goes.
+
+    Any positive multiplier sends it to infinity, but at 0 it is tied, and some finite stride may meet the budget.
+    ``inspect(where, stride)`` returns the outcome of the blend from 0 all the way to ``search.bracket.high``.
+    """
+
+    def step(now: Coasting) -> Coasting:
+        stride = torch.clamp(now.stride * torch.clamp(torch.sqrt(now.stride), 2.0, 2.0**20), min=1.0)
+        outcome = inspect(~now.done, stride)
+        fits = (outcome.usage <= goal.budget) & (outcome.max_fault == 0)
+        # Strides beyond this only make up for an entry that is sinking into a pole, and there is no minimum.
+        is_far = stride > tiny(stride) ** -0.2
+        return Coasting(stride, torch.where(fits, float(Status.OPTIMAL), now.status), fits | is_far)
+
+    failed = (status == float(Status.UNBOUNDED)) | (status == float(Status.NOT_CONVERGED))
+    is_tied = ~rules.linear_usage & (search.bracket.low == 0) & roots.is_closed(search.bracket)
+    return iterate(step, Coasting(torch.zeros_like(status), status, ~(failed & is_tied)))

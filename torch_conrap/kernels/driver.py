@@ -37,6 +37,12 @@ def solve(bundle: Bundle) -> None:
     bundle.run(Pass.WRITE, solvable & ~(finish.blends | on_edge | is_written), finish.near)
 
     status = search.judge(bundle.totals(passes.Outcome), finish, state, goal, rules)
+
+    def inspect(where: Any, stride: Any) -> passes.Outcome:
+        bundle.run(Pass.BLEND, where, 0.0, state.bracket.high, 1.0, stride)
+        return bundle.totals(passes.Outcome)
+
+    status = search.coast(status, state, goal, rules, inspect).status
     filler = torch.where(status == Status.EMPTY, 0.0, nan)
     bundle.run(Pass.FILL, status != Status.OPTIMAL, filler)
     multiplier = torch.where(status == Status.OPTIMAL, finish.multiplier, filler)

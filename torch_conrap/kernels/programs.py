@@ -188,18 +188,21 @@ def _forward(recipe: Recipe) -> dict[Pass, Formula]:
     def write(entries: Entries, _: Any, near: Any, *__: Any) -> Any:
         x, zero = respond(unmasked(entries), near), near.lift(0.0)
         # A screened problem is strongly convex, so a search that converged leaves nothing to inspect.
-        outcome = passes.Outcome(zero, zero, zero) if recipe.can_screen() else passes.inspect(entries, x, zero > 0)
-        return {recipe.x_column: entries.keep(x)}, outcome
+        outcome = passes.Outcome(*[zero] * 4) if recipe.can_screen() else passes.inspect(entries, x, zero > 0)
+        return {recipe.x_column: entries.keep(x)}, outcome._replace(blur=zero)  # only a blend needs it
+
+    def way(entries: Entries, near: Any, far: Any) -> passes.Way:
+        return passes.way_between(entries, near, passes.settle(entries, near), passes.settle(entries, far))
 
     def blend(entries: Entries, _: Any, near: Any, far: Any, share: Any, stride: Any) -> Any:
-        x = passes.blend(entries, near, far, share, stride)
+        x = passes.blend(entries, way(entries, near, far), share, stride)
         return {recipe.x_column: entries.keep(x)}, passes.inspect(entries, x, ~torch.isfinite(near))
 
     return {
         Pass.SWEEP: lambda entries, _, multiplier, *__: ({}, passes.sweep(unmasked(entries), multiplier)),
         Pass.SURVEY: survey,
         Pass.WRITE: write,
-        Pass.JUMP: lambda entries, _, near, far, *__: ({}, passes.jump(entries, near, far)),
+        Pass.JUMP: lambda entries, _, near, far, *__: ({}, passes.jump(entries, way(entries, near, far))),
         Pass.BRINK: lambda entries, _, direction, *__: ({}, passes.brink(entries, direction)),
         Pass.BLEND: blend,
         Pass.FILL: lambda entries, _, value, *__: ({recipe.x_column: entries.keep(value)}, None),

@@ -18,14 +18,14 @@ class Power(Tilted):
     linear: Parameter = 0.0
 
     def value(self, x: Tensor) -> Tensor:
-        return self.scale * _power(x, self.exponent) + self.linear * x
+        return self._scaled(_power(x, self.exponent)) + self.linear * x
 
     def derivative(self, x: Tensor) -> Tensor:
-        return self.scale * self.exponent * self._odd_power(x) + self.linear
+        return self.exponent * self._scaled(self._odd_power(x)) + self.linear
 
     def second_derivative(self, x: Tensor) -> Tensor:
         p = self.exponent
-        curvature = self.scale * p * (p - 1) * _nonzero_size(x) ** (p - 2)
+        curvature = p * (p - 1) * self._scaled(_nonzero_size(x) ** (p - 2))
         at_zero = torch.where((p < 2) & (self.scale > 0), inf, torch.where(p == 2, 2 * self.scale, 0.0))
         return torch.where(x == 0, at_zero, curvature)
 
@@ -45,6 +45,10 @@ class Power(Tilted):
     def own_derivative_partial(self, name: str, x: Tensor) -> Tensor:
         factor = self.exponent if name == "scale" else self.scale * (1 + self.exponent * torch.log(_nonzero_size(x)))
         return factor * self._odd_power(x)
+
+    def _scaled(self, power: Tensor) -> Tensor:
+        # Under a zero scale an overflow would give 0 * inf.
+        return self.scale * torch.where((self.scale == 0) & (torch.abs(power) == inf), 0.0, power)
 
     def _odd_power(self, x: Tensor) -> Tensor:
         # The square is written out so that autograd sees its curvature at 0 too.

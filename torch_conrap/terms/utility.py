@@ -20,8 +20,8 @@ def _where_priced(x: Tensor, price: Tensor, scale: Tensor, direction: Tensor) ->
 
 
 def _unless_idle(argument: Tensor, scale: Tensor) -> Tensor:
-    """Replace a zero ``argument`` of a pole that a zero ``scale`` has switched off."""
-    return torch.where((scale == 0) & (argument == 0), 1.0, argument)
+    """Replace a zero ``argument`` of a pole that a zero ``scale`` has switched off, and ``-0.0`` by ``0.0``."""
+    return torch.where((scale == 0) & (argument == 0), 1.0, torch.abs(argument))
 
 
 @built_in
@@ -115,7 +115,10 @@ class Log(Tilted):
     linear: Parameter = 0.0
 
     def value(self, x: Tensor) -> Tensor:
-        return self.linear * x - self.scale * torch.log(self._argument(x))
+        argument = self._argument(x)
+        # What forming the argument rounded away. Near 1, that is all the digits of the logarithm.
+        lost = torch.where(torch.abs(argument - 1) < 0.5, self.gain * x - (argument - self.shift), 0.0)
+        return self.linear * x - self.scale * (torch.log(argument) + torch.where(self.scale == 0, 0.0, lost))
 
     def derivative(self, x: Tensor) -> Tensor:
         return self.linear - self.scale * self.gain / self._argument(x)
