@@ -121,11 +121,13 @@ class Dual:
 
     def _respond(self, state: search.Search, multiplier: Tensor) -> Tensor:
         """Return the very response that the search measured. A second iteration would round in another way."""
-        spread = self.reduction.spread
-        x = passes.settle(self.entries, spread(multiplier))
-        for end, known in zip((state.bracket.low, state.bracket.high), self._ends or (), strict=False):
-            x = torch.where(spread(multiplier == end) & ~known.isnan(), known, x)
-        return x
+        spread, bracket = self.reduction.spread, state.bracket
+        if self._ends is None:
+            return passes.settle(self.entries, spread(multiplier))
+        at_low, at_high = self._ends
+        x = torch.where(spread(multiplier == bracket.low), at_low, torch.nan)
+        x = torch.where(spread(multiplier == bracket.high), at_high, x)
+        return torch.where(x.isnan(), passes.settle(self.entries, spread(multiplier)), x) if x.isnan().any() else x
 
     def _way(self, state: search.Search, near: Tensor, far: Tensor) -> passes.Way:
         ends = (self._respond(state, multiplier) for multiplier in (near, far))

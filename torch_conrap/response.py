@@ -106,23 +106,26 @@ def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
     objective, usage = entries.terms()
     floor, ceiling = entries.enclosure or (entries.floor, entries.ceiling)
     left, right = within_reach(floor), within_reach(ceiling)
+    costs, rates = ([term.derivative(end) for end in (left, right)] for term in (objective, usage))
     # Far out a derivative may overflow to NaN, which leaves that end in play.
-    left_pull, right_pull = -entries.gradient(left, multiplier), -entries.gradient(right, multiplier)
+    left_pull, right_pull = (-(cost + product(multiplier, rate)) for cost, rate in zip(costs, rates, strict=True))
     zero = torch.zeros_like(left_pull + right_pull + left)
     low, high = floor + zero, ceiling + zero
     at_floor, at_ceiling = (left_pull < 0) | (low >= high), right_pull > 0
 
     # A term that falls for ever takes x to the bound unless the other rises, even where its slope has underflowed.
-    for term, other, counts in ((objective, usage, multiplier < inf), (usage, objective, multiplier > 0)):
-        if term.has_inverse():
-            minimiser = term.inverse(torch.zeros_like(multiplier))
-            at_floor = at_floor | (counts & (minimiser == -inf) & (other.derivative(left) >= 0))
-            at_ceiling = at_ceiling | (counts & (minimiser == inf) & (other.derivative(right) <= 0))
+    cheapest, frugal = (
+        term.inverse(torch.zeros_like(multiplier)) if term.has_inverse() else None for term in (objective, usage)
+    )
+    for minimiser, other_slopes, counts in ((cheapest, rates, multiplier < inf), (frugal, costs, multiplier > 0)):
+        if minimiser is not None:
+            at_floor = at_floor | (counts & (minimiser == -inf) & (other_slopes[0] >= 0))
+            at_ceiling = at_ceiling | (counts & (minimiser == inf) & (other_slopes[1] <= 0))
 
     start = torch.clamp(zero, low, high)
     settled = at_floor | at_ceiling
-    if objective.has_inverse():
-        cheapest = torch.clamp(objective.inverse(zero), low, high)
+    if cheapest is not None:
+        cheapest = torch.clamp(cheapest, low, high)
         start = torch.where(multiplier == 0, cheapest, finite_or(cheapest, start))
         settled = settled | (multiplier == 0)
     if entries.present is not None:
