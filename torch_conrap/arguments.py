@@ -52,11 +52,7 @@ class Arguments:
         self.resolution = conversion.resolution(given[len(own) :], dtype)
 
         self.values: list[Operand] = [
-            None
-            if at == mask_at
-            else value + 0.0  # drops the sign of a zero, which no cache tells apart
-            if type(value) is float
-            else conversion.as_operand(self.labels[at], value, dtype, self.device)
+            None if at == mask_at else conversion.as_operand(self.labels[at], value, dtype, self.device)
             for at, value in enumerate(given)
         ]
         if mask is not None:

@@ -77,7 +77,7 @@ def as_operand(label: str, value: Any, dtype: torch.dtype, device: torch.device)
     if isinstance(value, (torch.SymInt, torch.SymFloat)):
         return torch.full((), value, dtype=dtype, device=device)  # type: ignore[call-overload]
     if is_number(value):
-        return float(value)
+        return float(value) + 0.0  # drops the sign of a zero, which no cache tells apart
     return _as_tensor(label, value, dtype, device)
 
 
