@@ -64,5 +64,5 @@ def residual(
     missed = (torch.where(multiplier == 0, may_be_slack, excess.abs()) - blur) / (magnitude + budget.abs() + floor)
     wrong_sign = {"==": multiplier != multiplier, "<=": multiplier < 0, ">=": multiplier > 0}[sense]
 
-    worst = torch.maximum(torch.maximum(per_entry, missed.clamp(min=0.0)), wrong_sign.to(x.dtype))
+    worst = torch.maximum(torch.maximum(per_entry, missed), wrong_sign.to(x.dtype))
     return torch.where(answer.status == int(Status.EMPTY), 0.0, worst)
