@@ -1,5 +1,6 @@
 """What earlier releases stored still opens. The files here are never rewritten."""
 
+import pickle
 from pathlib import Path
 
 import pytest
@@ -30,3 +31,26 @@ def test_state_dicts_load(stored):
 def test_the_operator_calls_of_exported_programs_run(stored):
     for arguments, expected in stored["calls"]:
         assert_near(torch.ops.torch_conrap.solve(*arguments)[0], expected)
+
+
+RELEASE = Path(__file__).parent / "release_2659e73"
+
+
+def assert_unchanged(model, inputs, expected):
+    y = inputs[0].clone().requires_grad_()
+    x = model(y, *inputs[1:])
+    for found, before in zip((x, *torch.autograd.grad(x.sin().sum(), y)), expected, strict=True):
+        assert_near(found, before)
+
+
+def test_whole_pickled_models_load():
+    models = torch.load(RELEASE / "models.pt", weights_only=False)
+    assert len(models) == 25
+    for model, inputs, expected in models.values():
+        assert_unchanged(model, inputs, expected)
+        assert_unchanged(pickle.loads(pickle.dumps(model)), inputs, expected)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.13", reason="PyTorch reads no program that a later release exported")
+def test_an_exported_program_loads():
+    assert_unchanged(torch.export.load(RELEASE / "layers.pt2").module(), *torch.load(RELEASE / "layers_expected.pt"))
