@@ -1,5 +1,6 @@
 """The forward pass: choosing a backend, running it, and raising for what failed."""
 
+import os
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -7,18 +8,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_conrap import failures, search, simplex
+from torch_conrap import failures, modes, search, simplex
 from torch_conrap.dual import Dual
 from torch_conrap.elementwise import map_leaves
 from torch_conrap.errors import Status
 from torch_conrap.problem import SEGMENTS, WARM_START, Answer, Problem, Statement
 from torch_conrap.reductions import widest_float
 
+_JIT_IS_DISABLED = os.environ.get("NUMBA_DISABLE_JIT", "0").strip() not in ("", "0")
+
 
 def kernel_obstacle(statement: Statement, device: torch.device) -> str | None:
     """Return what keeps the compiled kernels from a problem, or None if nothing does."""
     if device.type != "cpu":
         return f"tensors on {device}"
+    if modes.MISSING:
+        return f"a PyTorch without {modes.MISSING[0]}"
+    if _JIT_IS_DISABLED:
+        return "NUMBA_DISABLE_JIT=1"
     if not statement.has_built_in_terms():
         return "a custom term"
     if statement.method is not None:

@@ -1,46 +1,125 @@
-"""What PyTorch is doing around a call. All of the package's uses of PyTorch's private state are here."""
+"""What PyTorch is doing around a call. All of the package's uses of PyTorch's private names are here.
+
+If a release of PyTorch lacks one, it is listed in ``MISSING``, and its question gets the cautious answer.
+Problems are then solved in plain tensor operations, which are right in every mode.
+"""
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from pkgutil import resolve_name
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
+
+MISSING: list[str] = []
+
+
+def _private(name: str, fallback: object, *, needed: bool = True) -> Any:
+    try:
+        return resolve_name(name)
+    except (AttributeError, ImportError):
+        MISSING.extend([name] * needed)
+        return fallback
+
+
+_are_transforms_active = _private("torch:_C._are_functorch_transforms_active", lambda: True)
+_transforms = _private("torch:_C._functorch.get_interpreter_stack", list)
+_dispatch_modes = _private("torch:_C._len_torch_dispatch_stack", lambda: 1)
+_function_modes = _private("torch:_C._len_torch_function_stack", lambda: 1)
+_pre_dispatch_modes = _private("torch._ops:_len_torch_dispatch_stack_pre_dispatch", lambda: 1)
+_is_jit_tracing = _private("torch:_C._is_tracing", lambda: False)
+_get_trace = _private("torch:_C._get_tracing_state", lambda: None)
+_set_trace = _private("torch:_C._set_tracing_state", lambda _: None)
+_has_storage = _private("torch:_C._has_storage", lambda _: False)
+_is_functional = _private("torch:_is_functional_tensor", lambda _: True)
+_is_lazy_zero = _private("torch:Tensor._is_zerotensor", lambda _: False)
+_may_use_hooks = _private("torch:_C._autograd._saved_tensors_hooks_is_enabled", lambda: False)
+_top_hooks = _private("torch:_C._autograd._top_saved_tensors_default_hooks", None, needed=False)
+_set_forward_mode = _private("torch.autograd.forward_ad:_set_fwd_grad_enabled", nullcontext)
+_below_autograd = _private("torch:_C._AutoDispatchBelowAutograd", nullcontext)
+# A Function that acts on one level of `torch.func` only, as the autograd kernel of an operator must.
+OneLevelFunction = _private("torch.autograd.function:_SingleLevelFunction", torch.autograd.Function)
+at_one_level = _private("torch._functorch.utils:enable_single_level_autograd_function", nullcontext)
 
 _PLAIN_TYPES = (Tensor, torch.nn.Parameter)
 
 
 def is_transformed() -> bool:
     """Tell whether a ``torch.func`` transform is running."""
-    return torch._C._are_functorch_transforms_active()
+    return _are_transforms_active()
+
+
+def is_functionalized() -> bool:
+    """Tell whether ``torch.func.functionalize`` is among the transforms."""
+    return any(transform.key().name == "Functionalize" for transform in _transforms() or ())
 
 
 def is_forward_mode() -> bool:
     """Tell whether tensors may carry tangents."""
-    return forward_ad._current_level >= 0
+    return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def is_jit_tracing() -> bool:
+    """Tell whether ``torch.jit.trace`` is running."""
+    return not torch.compiler.is_compiling() and _is_jit_tracing()
+
+
+@contextmanager
+def outside_jit_trace() -> Iterator[None]:
+    """Keep ``torch.jit.trace`` from recording the steps that one input happens to take."""
+    trace = _get_trace()
+    _set_trace(None)
+    try:
+        yield
+    finally:
+        _set_trace(trace)
 
 
 def is_recording() -> bool:
     """Tell whether something traces or intercepts operators, and so would miss a kernel's writes to memory."""
-    return torch._C._len_torch_dispatch_stack() > 0 or torch._C._is_tracing()  # type: ignore[attr-defined]
+    return _dispatch_modes() > 0 or _is_jit_tracing() or (_function_modes() > 0 and _pre_dispatch_modes() > 0)
 
 
-def hold_memory(values: Iterable[Any]) -> bool:
+def is_symbolic(number: float) -> bool:
+    """Tell whether a compiler traces ``number`` as a variable, which it does once the number has changed."""
+    if not torch.compiler.is_compiling():
+        return isinstance(number, (torch.SymInt, torch.SymFloat))
+    from torch.fx.experimental import symbolic_shapes
+
+    return hasattr(symbolic_shapes, "has_static_value") and not symbolic_shapes.has_static_value(number)
+
+
+def hold_memory(values: Iterable[object]) -> bool:
     """Tell whether all tensors among ``values`` are ordinary ones, with their numbers behind ``data_ptr``."""
     for value in values:
         if isinstance(value, Tensor) and (
-            type(value) not in _PLAIN_TYPES
-            or value.is_meta
-            or not torch._C._has_storage(value)
-            or torch._is_functional_tensor(value)
+            type(value) not in _PLAIN_TYPES or value.is_meta or not _has_storage(value) or _is_functional(value)
         ):
             return False
     return True
 
 
-def is_plain_eager(*values: Any) -> bool:
+def require_storage(label: str, value: object) -> None:
+    """Raise for a tensor whose storage was freed or shrunk, as sharded training does. Reading it would crash."""
+    if not isinstance(value, Tensor) or torch.compiler.is_compiling() or not hold_memory((value,)):
+        return
+    if value.layout != torch.strided or value.is_nested:
+        return
+    held = value.untyped_storage().nbytes()
+    if held >= value.nbytes and value.is_contiguous() and not value.storage_offset():
+        return
+    last = sum((size - 1) * stride for size, stride in zip(value.shape, value.stride(), strict=True))
+    needed = (value.storage_offset() + last + 1) * value.element_size()
+    if value.numel() and held < needed and not _is_lazy_zero(value):
+        raise RuntimeError(
+            f"{label} must still have its storage, but that was freed: "
+            f"shape {tuple(value.shape)} needs {needed} bytes, and it holds {held}"
+        )
+
+
+def is_plain_eager(*values: object) -> bool:
     """Tell whether code may read ``values`` and use a simple ``autograd.Function``."""
     if torch.compiler.is_compiling():
         return False
@@ -52,25 +131,39 @@ def needs_gradient(value: Tensor) -> bool:
     return value.requires_grad or (is_forward_mode() and forward_ad.unpack_dual(value).tangent is not None)
 
 
-def keeping_saved_tensors() -> Any:
+def has_saved_tensor_hooks() -> bool:
+    """Tell whether hooks will pack what autograd saves."""
+    if _top_hooks is not None:
+        return _top_hooks(False) is not None
+    if not _may_use_hooks():
+        return False
+    try:  # before PyTorch 2.8, the only sign of hooks is that they cannot be disabled
+        with torch.autograd.graph.disable_saved_tensors_hooks(""):
+            return False
+    except RuntimeError:
+        return True
+
+
+def keeping_saved_tensors() -> AbstractContextManager[object]:
     """Return a context for a private graph, which an enclosing checkpoint must not drop and rerun the model for."""
-    if not torch._C._autograd._saved_tensors_hooks_is_enabled():  # type: ignore[attr-defined]
+    if not _may_use_hooks():
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(torch.detach, lambda saved: saved)
 
 
-def tracking_outer_tangents() -> Any:
+def tracking_outer_tangents() -> AbstractContextManager[object]:
     """Return a context in which a ``jvp`` rule is itself differentiated by enclosing ``torch.func.jvp`` calls."""
-    return forward_ad._set_fwd_grad_enabled(True)
-
-
-# A Function that acts on one level of `torch.func` only, as the autograd kernel of an operator must.
-OneLevelFunction: Any = torch.autograd.function._SingleLevelFunction
-at_one_level = enable_single_level_autograd_function
+    return _set_forward_mode(True)
 
 
 @contextmanager
 def below_autograd() -> Iterator[None]:
     """Call an operator past this level's autograd, with both modes back on for the levels of transforms below."""
-    with torch.enable_grad(), tracking_outer_tangents(), torch._C._AutoDispatchBelowAutograd():
+    with torch.enable_grad(), tracking_outer_tangents(), _below_autograd():
         yield
+
+
+def device_of_group(group: "torch.distributed.ProcessGroup") -> torch.device:
+    """Return a device on which ``group`` can exchange a message: the CPU if it serves that."""
+    served = [pair.partition(":")[0] for pair in torch.distributed.get_backend_config(group).split(",")]
+    return torch.device("cpu" if "cpu" in served else served[0])

@@ -11,7 +11,8 @@ import pytest
 import torch
 
 import torch_conrap as tc
-from torch_conrap.kernels import threads
+from torch_conrap import modes
+from torch_conrap.kernels import compiling, threads
 
 
 def run(code, **arguments):
@@ -92,3 +93,64 @@ def test_the_cache_is_reused_and_an_unwritable_one_is_no_error(tmp_path):
     assert solve_with_home(blocked) == (False, False)
     assert solve_with_home(tmp_path / "home") == (True, False)
     assert solve_with_home(tmp_path / "home") == (False, True)
+
+
+SOLVE = """
+y = torch.tensor([1.0, 0.5], requires_grad=True)
+x = tc.sparsemax(y)
+print(x.tolist(), torch.autograd.grad(x[0], y)[0].tolist())
+"""
+SOLVED = "[0.75, 0.25] [0.5, -0.5]"
+
+
+def test_a_damaged_cache_is_replaced_and_processors_do_not_share_one(tmp_path):
+    def solve(**settings):
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"} | settings
+        output = run("import torch, torch_conrap as tc; print(tc.project_simplex([1, 0.5]).tolist())", env=environment)
+        assert "[0.75, 0.25]" in output
+        return "data saved" in output
+
+    solve()
+    indices, data = sorted(tmp_path.rglob("*.nbi")), sorted(tmp_path.rglob("*.nbc"))
+    for path in (indices[0], *data[1:]):
+        path.write_bytes(path.read_bytes()[:40])
+    assert solve() and not solve()
+    solve(NUMBA_CPU_NAME="generic", NUMBA_CPU_FEATURES="")
+    assert len([*tmp_path.rglob("*.nbi")]) == 2 * len(indices)
+
+
+def test_a_zip_is_hashed_by_its_sources(tmp_path):
+    shutil.copytree(
+        Path(tc.__file__).parent, tmp_path / "source/torch_conrap", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    digests = set()
+    for version in "ab":
+        (tmp_path / "source/torch_conrap/version.py").write_text(f"# {version}")
+        archive = shutil.make_archive(str(tmp_path / "package"), "zip", tmp_path / "source")
+        code = f"from {compiling.__name__} import __file__, _source_digest; print(__file__, _source_digest())"
+        digests.add(run(code, cwd=tmp_path, env=os.environ | {"PYTHONPATH": archive}))
+    assert len(digests) == 2 and all(".zip" in digest for digest in digests)
+
+
+def test_it_solves_with_numba_switched_off():
+    assert SOLVED in run("import torch, torch_conrap as tc" + SOLVE, env=os.environ | {"NUMBA_DISABLE_JIT": "1"})
+
+
+@pytest.mark.parametrize("gone", ["", "_SingleLevelFunction", "_has_storage"])
+def test_it_solves_without_private_names_of_pytorch(gone):
+    code = f"""
+import pkgutil, torch
+resolve = pkgutil.resolve_name
+pkgutil.resolve_name = lambda name: resolve(name + "_gone" * name.endswith({gone!r}))
+import torch_conrap as tc, {modes.__name__} as modes
+assert modes.MISSING
+"""
+    assert SOLVED in run(code + SOLVE)
+
+
+@pytest.mark.parametrize(
+    ("backends", "device"), [("cpu:gloo,cuda:nccl", "cpu"), ("cuda:nccl", "cuda"), ("xpu:xccl", "xpu")]
+)
+def test_ranks_agree_on_a_device_that_their_group_serves(backends, device, monkeypatch):
+    monkeypatch.setattr(torch.distributed, "get_backend_config", lambda _: backends)
+    assert modes.device_of_group(None).type == device

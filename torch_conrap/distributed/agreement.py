@@ -9,6 +9,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from torch_conrap import modes
 from torch_conrap.distributed.shards import all_reduce, share
 from torch_conrap.problem import MASK, Operand, Problem, Statement
 
@@ -74,5 +75,4 @@ def _exchange(fields: dict[int, int], group: Any) -> list[int]:
 
 
 def _message(fields: dict[int, int], group: Any) -> Tensor:
-    device = "cuda" if dist.get_backend(group) == "nccl" else "cpu"
-    return torch.tensor([fields.get(at, 0) for at in range(_LENGTH)], device=device)
+    return torch.tensor([fields.get(at, 0) for at in range(_LENGTH)], device=modes.device_of_group(group))

@@ -15,7 +15,7 @@ from torch_conrap.kernels.compiling import compile_callback
 from torch_conrap.kernels.loops import NUMBER, PER_ENTRY, PER_ROW, Access
 from torch_conrap.kernels.programs import Recipe, program
 from torch_conrap.kernels.ragged import Ragged
-from torch_conrap.problem import BUDGET, SEGMENTS, Operand, Problem
+from torch_conrap.problem import MASK, SEGMENTS, Operand, Problem
 
 # Numbers that are worth a program of their own, because they make whole formulas vanish.
 _CONSTANTS = (0.0, 1.0, inf, -inf)
@@ -23,7 +23,6 @@ _CONSTANTS = (0.0, 1.0, inf, -inf)
 _PARALLEL_ENTRIES = 16384
 # Longer problems go one at a time: their decisions cost little, and a bundle of them would not stay in the cache.
 _BUNDLED_LENGTH = 1024
-RAGGED = "ragged"  # its key in the memo of a statement
 CPU = torch.device("cpu")
 
 
@@ -46,7 +45,8 @@ class Frame:
 
     def add_input(self, tensor: Tensor) -> None:
         """Add a column that broadcasts to the problem's shape."""
-        shape = self.problem.shape
+        shape, is_mask = self.problem.shape, len(self.columns) == len(self.problem.operands) + MASK
+        tensor = tensor.to(CPU, torch.bool if is_mask else self.problem.statement.dtype)
         if tensor.is_neg() or not tensor.data_ptr():  # a lazy negation, or lazy zeros, are not in memory
             tensor = tensor.clone()
         if tensor.shape == shape and tensor.is_contiguous() and self.ragged is None:
@@ -55,7 +55,7 @@ class Frame:
         if tensor.shape[-1] == 1 or (tensor.stride(-1) == 0 and tensor.numel() > 0):
             access, tensor = PER_ROW, tensor[..., :1]
         else:
-            access, tensor = PER_ENTRY, tensor if self.ragged is None else self._sorted(self.ragged, tensor)
+            access, tensor = PER_ENTRY, tensor if self.ragged is None else self.ragged.sort(tensor)
             tensor = tensor if tensor.stride(-1) == 1 else tensor.contiguous()
         rows = tensor.expand(*shape[:-1], -1).reshape(prod(shape[:-1]), tensor.shape[-1])
         self._add(access, rows, rows.stride(0))
@@ -101,14 +101,6 @@ class Frame:
             view[slot] = word
         threads.run(plan.worker, ctypes.addressof(ctypes.c_char.from_buffer(memory)), plan.workers)
         return view[jobs.FAILURES // 8]
-
-    def _sorted(self, ragged: Ragged, tensor: Tensor) -> Tensor:
-        kept = ragged.kept.get(len(self.columns))
-        if kept is None:
-            kept = ragged.sort(tensor)
-            if len(self.columns) < len(self.problem.operands) + BUDGET:  # an operand, and not a cotangent
-                ragged.keep(len(self.columns), kept)
-        return kept
 
     def _add(self, access: Access, tensor: Tensor, row_stride: int) -> None:
         self.alive.append(tensor)
@@ -164,10 +156,7 @@ def _access(name: str, column: Access) -> Access:
 
 
 def _ragged(problem: Problem) -> Ragged:
-    memo = problem.statement.memo
-    if RAGGED not in memo:
-        memo[RAGGED] = Ragged(problem.tensor(problem.operands[SEGMENTS]), problem.per_problem_shape[-1])
-    return memo[RAGGED]
+    return Ragged(problem.tensor(problem.operands[SEGMENTS]).long(), problem.per_problem_shape[-1])
 
 
 @cache

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import search
-from torch_conrap.kernels.frames import CPU, RAGGED, Frame
+from torch_conrap.kernels.frames import CPU, Frame
 from torch_conrap.problem import BUDGET, LOWER, MASK, UPPER, WARM_START, Answer, Problem
 from torch_conrap.terms import Linear
 
@@ -15,7 +15,6 @@ from torch_conrap.terms import Linear
 def solve(problem: Problem) -> tuple[Answer, bool]:
     """Return the answer, and whether any problem failed."""
     statement, operands, shape = problem.statement, problem.operands, problem.per_problem_shape
-    statement.memo.pop(RAGGED, None)  # what an earlier solve kept
     frame = Frame(problem, operands[: MASK + 1])
     x = frame.add_output()
     multiplier, status = x.new_empty(shape), torch.empty(shape, dtype=torch.int64, device=CPU)
@@ -33,8 +32,6 @@ def solve(problem: Problem) -> tuple[Answer, bool]:
     kinds = (linear_usage, linear_usage and statement.objective.is_quadratic)  # type: ignore[attr-defined]
     rules = search.rules_for(statement.sense, torch.float64, statement.dtype, statement.resolution)
     failures = frame.run(None, (*addresses, *kinds, number, *rules))
-    if frame.ragged is not None:
-        frame.ragged.keep(len(frame.columns) - 1, x)
     return Answer(frame.finished(x), multiplier, status, iterations), failures > 0
 
 
@@ -54,7 +51,7 @@ def pull_back(
     outputs = {at: frame.add_output() for at, flag in enumerate(wanted[:MASK]) if flag}
     nu = torch.empty(problem.per_problem_shape, dtype=torch.float64, device=CPU) if wanted[BUDGET] else None
 
-    multiplier, status = answer.multiplier.contiguous(), answer.status.contiguous()
+    multiplier, status = answer.multiplier.to(statement.dtype).contiguous(), answer.status.long().contiguous()
     addresses = (
         multiplier.data_ptr(),
         status.data_ptr(),

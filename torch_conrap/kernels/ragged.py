@@ -31,12 +31,6 @@ class Ragged:
         self._is_sorted = not _compiled(_counting_sort, types.int64(*[types.int64] * 6)).ctypes(
             len(ids), count, *addresses
         )
-        self.kept: dict[int, Tensor] = {}  # sorted columns that the forward pass leaves for the backward one
-
-    def keep(self, column: int, value: Tensor) -> None:
-        """Keep a sorted column, if it is a copy. Autograd looks after the caller's own tensors."""
-        if not self._is_sorted:
-            self.kept[column] = value
 
     def sort(self, value: Tensor) -> Tensor:
         """Return ``value`` with its last axis in the order of the segments."""
