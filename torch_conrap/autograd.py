@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_conrap import backends, backward, library, modes
+from torch_conrap import backends, backward, library, modes, saving
 from torch_conrap.batching import solve_mapped
 from torch_conrap.problem import Answer, Operand, Problem, Statement
 
@@ -19,11 +19,14 @@ def solve(statement: Statement, operands: Sequence[Operand]) -> Answer:
         from torch_conrap.graph_break import run_eagerly
 
         return run_eagerly(solve, statement, operands)
-    if modes.is_transformed() or modes.is_forward_mode():
-        return Answer(*_TransformableSolve.apply(statement, *operands))
+    is_transformed = modes.is_transformed()
+    # Neither of these two can record an `autograd.Function`.
+    if (modes.is_jit_tracing() or (is_transformed and modes.is_functionalized())) and library.can_express(statement):
+        return library.call(statement, operands)
+    if is_transformed or modes.is_forward_mode():
+        return Answer(*saving.apply_exactly(_TransformableSolve.apply, statement, *operands))
     call = backward.Call(statement, operands)
-    x, multiplier = _Solve.apply(call, *[operands[at] for at in call.places])
-    return Answer(x, multiplier, *call.report)
+    return Answer(*saving.apply_exactly(_Solve.apply, call, *[operands[at] for at in call.places]))
 
 
 def _forward(problem: Problem, tensors: Sequence[Operand]) -> Answer:
@@ -32,6 +35,8 @@ def _forward(problem: Problem, tensors: Sequence[Operand]) -> Answer:
             return library.call(problem.statement, problem.operands)
         if problem.device.type == "meta":
             return library.empty_answer(problem)
+        with modes.outside_jit_trace():
+            return backends.run(Problem(problem.statement, problem.operands))
     return backends.run(problem)
 
 
@@ -39,20 +44,21 @@ class _Solve(torch.autograd.Function):
     """Reverse mode only, with as few inputs and outputs as can be: each costs microseconds in every call."""
 
     @staticmethod
-    def forward(ctx: Any, call: backward.Call, *tensors: Tensor) -> tuple[Tensor, Tensor]:
-        x, multiplier, status, iterations = _forward(call.problem(tensors), tensors)
-        ctx.call, call.report = call, (status, iterations)
+    def forward(ctx: Any, call: backward.Call, *tensors: Tensor) -> tuple[Tensor, ...]:
+        answer, ctx.call = _forward(call.problem(tensors), tensors), call
         ctx.set_materialize_grads(False)
-        ctx.save_for_backward(x, multiplier, *tensors)
-        return x, multiplier
+        ctx.save_for_backward(*answer[:3], *tensors)
+        return tuple(answer)
 
     @staticmethod
-    def backward(ctx: Any, x_cotangent: Tensor | None, multiplier_cotangent: Tensor | None) -> tuple[Any, ...]:
-        (x, multiplier, *tensors), call = ctx.saved_tensors, ctx.call
+    def backward(
+        ctx: Any, x_cotangent: Tensor | None, multiplier_cotangent: Tensor | None, *_: None
+    ) -> tuple[Any, ...]:
+        (x, multiplier, status, *tensors), call = ctx.saved_tensors, ctx.call
         wanted = [False] * len(call.numbers)
         for at, flag in zip(call.places, ctx.needs_input_grad[1:], strict=True):
             wanted[at] = flag
-        answer = Answer(x, multiplier, *call.report)
+        answer = Answer(x, multiplier, status, status)
         gradients = backward.run(call.problem(tensors), answer, wanted, x_cotangent, multiplier_cotangent)
         return None, *[gradients[at] for at in call.places]
 

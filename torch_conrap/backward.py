@@ -14,14 +14,16 @@ from torch_conrap.problem import Answer, Operand, Problem, Statement
 class Call:
     """A call without its tensors, which autograd keeps itself."""
 
-    __slots__ = ("numbers", "places", "report", "statement")
-    report: tuple[Tensor, Tensor]  # the status and the iterations, where they are no outputs
+    __slots__ = ("numbers", "places", "statement")
 
     def __init__(self, statement: Statement, operands: Sequence[Operand]) -> None:
         self.statement, self.numbers = statement, list(operands)
         self.places = [at for at, operand in enumerate(operands) if operand is not None and type(operand) is not float]
         for at in self.places:
             self.numbers[at] = None
+
+    def __repr__(self) -> str:
+        return "solve"  # `torch.jit.trace` compares two traces as text
 
     def problem(self, tensors: Sequence[Tensor]) -> Problem:
         """Return the problem with its tensors back in place."""
@@ -44,6 +46,7 @@ def run(
     multiplier_cotangent: Tensor | None,
 ) -> list[Tensor | None]:
     """Return the gradient of each wanted operand."""
+    problem.require_storage(answer, x_cotangent, multiplier_cotangent)
     if x_cotangent is None:
         if multiplier_cotangent is None:
             return [None] * len(wanted)

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torch_conrap import backends, backward, modes
+from torch_conrap import backends, backward, modes, saving
 from torch_conrap.batching import solve_mapped
 from torch_conrap.methods import naming
 from torch_conrap.problem import BUDGET, SEGMENTS, Answer, Operand, Problem, Statement, operand_names
@@ -19,7 +19,7 @@ from torch_conrap.terms.base import BUILT_IN
 
 def can_express(statement: Statement) -> bool:
     """Tell whether the operator's arguments can hold a statement."""
-    return statement.has_built_in_terms() and statement.group is None
+    return statement.has_built_in_terms() and statement.group is None and not modes.MISSING
 
 
 def call(statement: Statement, operands: Sequence[Operand]) -> Answer:
@@ -113,12 +113,14 @@ def _(info: Any, in_dims: Any, *arguments: Any) -> Any:
 def _(*arguments: Any) -> tuple[Tensor, ...]:
     statement, operands = _from_arguments(*arguments)
     with modes.at_one_level():
-        return _Differentiable.apply(statement, *operands)
+        return saving.apply_exactly(_Differentiable.apply, statement, *operands)
 
 
 class _Differentiable(backward.BothModes, modes.OneLevelFunction):
     @staticmethod
     def forward(statement: Statement, *operands: Operand) -> tuple[Tensor, ...]:
+        if modes.MISSING:
+            return tuple(backends.run(Problem(statement, operands)))
         with modes.below_autograd():
             return tuple(call(statement, operands))
 
@@ -140,7 +142,8 @@ class _Differentiable(backward.BothModes, modes.OneLevelFunction):
 @torch.library.impl(_library, "solve_backward", "CPU")
 def _(answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any) -> list[Tensor]:
     problem, (x, multiplier, status), seeds = Problem(*_from_arguments(*arguments)), answer, [*cotangents, None]
-    gradients = backends.kernels().pull_back(problem, Answer(x, multiplier, status, status), wanted, *seeds[:2])
+    with torch.no_grad():
+        gradients = backward.run(problem, Answer(x, multiplier, status, status), wanted, seeds[0], seeds[1])
     return [gradient for gradient in gradients if gradient is not None]
 
 

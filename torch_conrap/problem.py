@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, TypeAlias, cast
 import torch
 from torch import Tensor
 
+from torch_conrap import modes
 from torch_conrap.distributed.shards import Shards
 from torch_conrap.entries import Entries, assemble
 from torch_conrap.reductions import Reduction, Segments
@@ -70,6 +71,12 @@ class Problem:
         self.shape = broadcast(shapes)
         count = statement.num_segments
         self.per_problem_shape = (*self.shape[:-1], 1 if count is None else count)
+
+    def require_storage(self, answer: Answer, *cotangents: Tensor | None) -> None:
+        """Raise if the memory of an operand or a result has been freed since the solve."""
+        labels = (*self.statement.labels, "warm_start", "segments", *Answer._fields, "a gradient", "a gradient")
+        for label, value in zip(labels, (*self.operands, *answer, *cotangents), strict=False):
+            modes.require_storage(label, value)
 
     def tensor(self, operand: Operand) -> Tensor:
         """Return an operand as a tensor."""

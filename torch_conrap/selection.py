@@ -28,8 +28,8 @@ def at_most_all(posed: Posed) -> Posed:
     assert present is not None  # scores can always be padding
     one, k = problem.tensor(1.0), problem.budget()
     count, length = reduction.sums([present.to(one.dtype), one])
-    is_short = (count < length) | (posed.statement.num_segments is not None)
-    return posed.restated(budget=torch.where(is_short & (k > count), count, k))
+    is_short = k > count if posed.statement.num_segments is not None else (k > count) & (count < length)
+    return posed.restated(budget=torch.where(is_short, count, k))
 
 
 def _has_padding(scores: Tensor) -> bool:

@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_conrap import modes
+
 _PLAIN_SETTINGS = (float, int, str, type(None))
 _LIMIT = 512
 
@@ -20,7 +22,7 @@ def key(kind: Hashable, values: Iterable[Any]) -> Hashable | None:
         category = type(value)
         if category in _PLAIN_SETTINGS:
             parts += (category, value)
-        elif (category is Tensor or category is torch.nn.Parameter) and not value.is_nested:
+        elif (category is Tensor or category is torch.nn.Parameter) and not value.is_nested and _is_intact(value):
             parts += (value.shape, value.dtype, value.device, value.layout)
         else:
             return None
@@ -47,3 +49,11 @@ def recall(key: Hashable | None, given: Sequence[Any]) -> tuple[list[Any], Any] 
     for at in known[1]:
         operands[at] = given[at]
     return operands, known[2]
+
+
+def _is_intact(tensor: Tensor) -> bool:
+    try:
+        modes.require_storage("", tensor)
+    except RuntimeError:  # the full validation names the argument
+        return False
+    return True

@@ -24,7 +24,7 @@ class Solution:
         #: The lambda of ``phi + lambda * (g - budget)``, one per problem; 0 when the budget is slack. Differentiable.
         self.multiplier = posed.restore_per_problem(answer.multiplier)
         #: The ``Status`` of each problem, as integers.
-        self.status = posed.restore_per_problem(answer.status)
+        self.status = posed.restore_per_problem(answer.status.clone())
         #: How many multipliers were tried for each problem.
         self.iterations = posed.restore_per_problem(answer.iterations)
 
@@ -32,6 +32,7 @@ class Solution:
     def value(self) -> Tensor:
         """The objective at ``x``, one per problem. Differentiable."""
         problem, answer = self._posed.problem(), self._answer
+        problem.require_storage(answer)
         entries, reduction = problem.entries(), problem.reduction()
         solved = answer.status == int(Status.OPTIMAL)
         counted = entries.among_present(reduction.spread(solved))
@@ -49,6 +50,7 @@ class Solution:
 
     def kkt_residual(self) -> Tensor:
         """Return the largest relative violation of the KKT conditions, one per problem; NaN where there is no ``x``."""
+        self._posed.problem().require_storage(self._answer)
         with torch.no_grad():
             return self._posed.restore_per_problem(self._residual())
 
