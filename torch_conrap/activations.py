@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torch_conrap import conversion
+from torch_conrap import arrays, conversion
 from torch_conrap.options import ActivationOptions, Dim, Value
 from torch_conrap.posing import Posed, pose
 from torch_conrap.selection import at_most_all, hard_top_k
@@ -81,6 +81,7 @@ def soft_topk(
     >>> tc.soft_topk(torch.tensor([1.0, 0.5, 0.2]), 2, sparse=True)
     tensor([1.0000, 0.6500, 0.3500])
     """
+    sparse, hard = arrays.as_python(sparse), arrays.as_python(hard)
     for name, flag in (("sparse", sparse), ("hard", hard)):
         if not isinstance(flag, bool):
             raise TypeError(f"{name} must be True or False, got {flag!r:.80}")

@@ -1,12 +1,14 @@
 """The data of one call, converted to one type and checked for shape."""
 
 from collections.abc import Mapping
+from functools import reduce
+from operator import and_
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_conrap import conversion
+from torch_conrap import arrays, conversion
 from torch_conrap.axes import Axes, broadcast_named
 from torch_conrap.distributed.meshes import MeshLayout, is_dtensor
 from torch_conrap.problem import Operand, operand_names
@@ -40,6 +42,12 @@ class Arguments:
 
         given = [*own.values(), *used.values(), limits[0], limits[1], None, limits[2]]
         mask, warm_start, segments = options.get("mask"), options.get("warm_start"), options.get("segments")
+        warm_start, shown = arrays.whole("warm_start", warm_start), []
+        for at, label in enumerate(self.labels):
+            given[at], hidden = (
+                (arrays.whole(label, given[at]), None) if at in self.per_problem else arrays.unmask(given[at])
+            )
+            shown += [] if hidden is None else [~hidden]
         self.device = conversion.common_device((*self.labels, "mask", "segments"), [*given, mask, segments])
         self.dtype = conversion.result_type(self.labels, given)
         captured = None
@@ -64,6 +72,10 @@ class Arguments:
         )
         if captured is not None:  # the lower bound carries the shape of what a custom term captures
             self.values[lower_at] = self.values[lower_at] + torch.zeros_like(captured, dtype=dtype)  # type: ignore[operator]
+        if shown:  # what a masked array hides is masked out
+            broadcast_named(self._shapes(), self.labels)
+            masks = [conversion.as_mask(each, self.device) for each in (shown if mask is None else [mask, *shown])]
+            self.values[mask_at] = reduce(and_, masks)
         self.has_dtensor = any([is_dtensor(value) for value in self.values if isinstance(value, Tensor)])  # noqa: C419
 
         self.ids: Tensor | None = None

@@ -1,6 +1,7 @@
 """Shapes: which axes make one problem, and the way between the caller's layout and one with that axis last."""
 
 from collections.abc import Mapping, Sequence
+from itertools import dropwhile, product
 from operator import index
 from typing import Any
 
@@ -44,10 +45,18 @@ class Axes:
         along = [given[axis] == 1 or given[axis] == kept[axis] for axis in self.dims if -axis <= len(given)]
         if all(along) and _broadcasts(given, kept):
             return value
-        fits = f"{batch} or {kept}" if count is None else f"{kept}, with one per segment along dim"
+        # Any batch axis may have size 1, and leading axes of size 1 may be left off.
+        options = dict.fromkeys(
+            tuple(dropwhile(lambda size: size == 1, sizes)) for sizes in product(*[(size, 1) for size in kept])
+        )
+        fits = [*([batch] if count is None else []), kept, *options, (1,)]
+        if self.dims == (-1,) and _broadcasts((*given, 1), kept):
+            fits.append((*given, 1))
+        listing = " or ".join(map(str, dict.fromkeys(filter(None, fits))))
         raise ValueError(
-            f"{label} must hold one value per problem, got shape {given}. "
-            f"For entries of shape {shape}, pass a number or shape {fits}."
+            f"{label} must hold one value per problem, got shape {given}. For entries of shape {shape}, "
+            f"pass a number or shape {listing}{'' if count is None else ', with one per segment along dim'}. "
+            f"More axes in front of {kept} pose more problems."
         )
 
     def arrange(self, value: Tensor) -> Tensor:

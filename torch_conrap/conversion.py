@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_conrap import arrays, modes
+
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 
@@ -73,17 +75,32 @@ def as_operand(label: str, value: Any, dtype: torch.dtype, device: torch.device)
             raise TypeError(
                 f"{label} must be a dense tensor, got a {'nested' if value.is_nested else value.layout} one"
             )
+        modes.require_storage(label, value)
         return value if value.dtype == dtype and value.device == device else value.to(device, dtype)
-    if isinstance(value, (torch.SymInt, torch.SymFloat)):
-        return torch.full((), value, dtype=dtype, device=device)  # type: ignore[call-overload]
+    if isinstance(value, (float, int, torch.SymInt, torch.SymFloat)) and modes.is_symbolic(value):  # type: ignore[arg-type]
+        # As a product, a number that changes is an input of the compiled graph, and not a constant in it.
+        return (torch.ones((), dtype=torch.float64, device="cpu") * value).to(device, dtype)
     if is_number(value):
         return float(value) + 0.0  # drops the sign of a zero, which no cache tells apart
     return _as_tensor(label, value, dtype, device)
 
 
+def as_data(label: str, value: Any, masked: float) -> Tensor:
+    """Return a tensor or an array-like as a tensor of its own type, with the value ``masked`` where it was masked."""
+    value, hidden = arrays.unmask(value)
+    if not isinstance(value, (Tensor, np.ndarray)):
+        raise TypeError(f"{label} must be a tensor, got {value!r:.80}")
+    modes.require_storage(label, value)
+    return (
+        value
+        if isinstance(value, Tensor)
+        else _from_numpy(label, value if hidden is None else np.where(hidden, masked, value))
+    )
+
+
 def as_mask(mask: Any, device: torch.device) -> Tensor:
     """Return a boolean tensor."""
-    mask = _as_tensor("mask", mask, None, device)
+    mask = _as_tensor("mask", arrays.unmask(mask)[0], None, device)
     if mask.dtype != torch.bool:
         raise TypeError(f"mask must be boolean, with True for the entries that take part, got {mask.dtype}")
     return mask
@@ -91,13 +108,12 @@ def as_mask(mask: Any, device: torch.device) -> Tensor:
 
 def as_segments(segments: Any, num_segments: Any, device: torch.device) -> tuple[Tensor, int | None]:
     """Return the ids as int64, and their count if it was given."""
-    ids = _as_tensor("segments", segments, None, device)
+    ids = _as_tensor("segments", arrays.whole("segments", segments), None, device)
     if ids.numel() > 0 and (ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool):
         raise TypeError(f"segments must hold integer ids, got {ids.dtype}")
     if ids.dim() != 1:
         raise ValueError(f"segments must be 1-D, got shape {tuple(ids.shape)}")
-    if isinstance(num_segments, np.integer):
-        num_segments = int(num_segments)
+    num_segments = arrays.as_python(num_segments)
     if num_segments is not None:
         if isinstance(num_segments, bool) or not isinstance(num_segments, (int, torch.SymInt)):
             raise TypeError(f"num_segments must be an integer, got {num_segments!r}")
@@ -110,6 +126,7 @@ def _as_tensor(label: str, value: Any, dtype: torch.dtype | None, device: torch.
     if isinstance(value, np.ndarray):
         value = _from_numpy(label, value)
     if isinstance(value, Tensor):
+        modes.require_storage(label, value)
         return value.to(device, dtype)
     rule = f"{label} must be a tensor, a number, or a list or array of numbers"
     if not isinstance(value, (list, tuple, range, bool)):

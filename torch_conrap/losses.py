@@ -11,8 +11,8 @@ from typing import Any, Literal, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_conrap import failures, modes
-from torch_conrap.conversion import is_number
+from torch_conrap import arrays, failures, modes
+from torch_conrap.conversion import as_data, as_operand, is_number
 from torch_conrap.elementwise import finite_or
 from torch_conrap.envelope import with_gradient
 from torch_conrap.errors import InvalidProblemError, check_choice
@@ -59,7 +59,13 @@ def _loss(
     regulariser: Regulariser, scores: Tensor, target: Tensor, alpha: Any, ignore_index: int, reduction: str
 ) -> Tensor:
     check_choice("reduction", reduction, ("mean", "sum", "none"))
+    ignore_index = arrays.as_python(ignore_index)
+    if isinstance(ignore_index, bool) or not isinstance(ignore_index, int):
+        raise TypeError(f"ignore_index must be an integer, got {ignore_index!r}")
+    scores, target = as_data("scores", scores, masked=-inf), _as_target(target, ignore_index)
     dim = _check_target(scores, target, ignore_index)
+    if is_number(alpha) and modes.is_symbolic(alpha):
+        alpha = as_operand("alpha", alpha, torch.float64, torch.device("cpu"))
     if not target.is_floating_point():
         target = target.long()
     counted = None if target.is_floating_point() else (target != ignore_index).unsqueeze(dim)
@@ -102,13 +108,14 @@ def _loss(
     )
 
 
+def _as_target(target: Any, ignore_index: int) -> Tensor:
+    """Return the target as a tensor. A masked class is ignored, and a masked probability is 0."""
+    probabilities = as_data("target", target, masked=0)
+    return probabilities if probabilities.is_floating_point() else as_data("target", target, masked=ignore_index)
+
+
 def _check_target(scores: Tensor, target: Tensor, ignore_index: int) -> int:
     """Return the axis of the classes."""
-    for name, value in (("scores", scores), ("target", target)):
-        if not isinstance(value, Tensor):
-            raise TypeError(f"{name} must be a tensor, got {value!r:.80}")
-    if isinstance(ignore_index, bool) or not isinstance(ignore_index, int):
-        raise TypeError(f"ignore_index must be an integer, got {ignore_index!r}")
     if target.dtype == torch.bool or target.is_complex():
         raise TypeError(f"target must hold integer classes or real probabilities, got {target.dtype}")
     shape, dim = tuple(scores.shape), min(1, scores.dim() - 1)

@@ -6,11 +6,11 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from torch_conrap import conversion
+from torch_conrap import arrays, conversion
 from torch_conrap.options import Options, Sense, Value
 from torch_conrap.posing import Posed, pose
 from torch_conrap.terms import Linear, Power, SquaredDistance
-from torch_conrap.terms.balls import BallDistance, BallUsage
+from torch_conrap.terms.balls import BallDistance, BallMeasure
 
 _LABELS = {"objective.point": "y", "usage.linear": "weights"}
 _CAPPED_LABELS = {**_LABELS, "lower": "floor", "upper": "cap"}
@@ -83,6 +83,7 @@ def project_lp_ball(y: Value, radius: Value = 1.0, *, p: float, **options: Unpac
     >>> tc.project_lp_ball(torch.tensor([3.0, -4.0]), p=2)
     tensor([ 0.6000, -0.8000])
     """
+    p, radius = arrays.as_python(p), arrays.whole("radius", radius)
     if not conversion.is_number(p):
         raise TypeError(f"p must be a number, got {p!r:.80}")
     if not p >= 1:
@@ -92,21 +93,18 @@ def project_lp_ball(y: Value, radius: Value = 1.0, *, p: float, **options: Unpac
     if not (conversion.is_number(radius) or isinstance(radius, Tensor)):
         like = y if isinstance(y, Tensor) and y.is_floating_point() else torch.empty(0)
         radius = conversion.as_operand("radius", radius, like.dtype, like.device)
-    # The usage is measured in radii against a budget of 1. A radius that is no unit becomes the budget itself.
-    is_unit: Any = (radius > 0) & (radius < inf)  # type: ignore[operator]
-    unit, budget = _select(is_unit, radius, 1), _select(is_unit, 1, radius)
-    posed = pose(
-        BallDistance(y), budget, options, usage=BallUsage(unit, 2.0 if p == inf else p), sense="<=", labels=_BALL_LABELS
-    )
+    # The usage is measured in radii, unless the radius is no unit.
+    unit = _select((radius > 0) & (radius < inf), radius, 1)  # type: ignore[operator]
+    usage = BallMeasure(unit, 2.0 if p == inf else p)
+    posed = pose(BallDistance(y), radius, options, usage=usage, sense="<=", labels=_BALL_LABELS)
     return (_as_box(posed) if p == inf else posed).minimiser()
 
 
 def _as_box(ball: Posed) -> Posed:
     """Restate the problem of a ball as that of the box around it, under a budget that only a bad radius misses."""
     problem = ball.problem()
-    unit, budget = problem.named("usage.radius"), problem.budget()
-    multiple = problem.reduction().spread(torch.where(budget >= 0, budget, 1.0))
-    reach = torch.where(multiple == 1, unit, multiple)
+    budget = problem.budget()
+    reach = problem.reduction().spread(torch.where(budget >= 0, budget, 1.0))
     return ball.restated(lower=-reach, upper=reach, budget=torch.where(budget >= 0, inf, budget))
 
 

@@ -10,7 +10,7 @@ from torch_conrap import roots
 from torch_conrap.elementwise import epsilon, finite_or, iterate, product, tiny
 from torch_conrap.entries import Entries, within_reach
 from torch_conrap.terms import Linear, Log, Power
-from torch_conrap.terms.balls import BallUsage
+from torch_conrap.terms.balls import BallMeasure, BallUsage
 from torch_conrap.terms.base import Tilted
 from torch_conrap.terms.quadratic import parabola_minimum
 
@@ -77,7 +77,7 @@ def _closed_form(entries: Entries, multiplier: Tensor) -> Tensor | None:
         return objective.inverse(_slope(entries, multiplier))
 
     zero = torch.zeros_like(multiplier)
-    exponent = constants.get("usage.exponent") if type(usage) in (Power, BallUsage) else None
+    exponent = constants.get("usage.exponent") if type(usage) in (Power, BallUsage, BallMeasure) else None
     if objective.is_quadratic and (usage.is_quadratic or exponent == 2):
         curvature = objective.second_derivative(zero) + multiplier * usage.second_derivative(zero)
         return parabola_minimum(-objective.derivative(zero) - multiplier * usage.derivative(zero), curvature)

@@ -3,6 +3,7 @@
 from math import inf
 from typing import Unpack
 
+from torch_conrap.conversion import is_number
 from torch_conrap.options import Options, Sense, Value
 from torch_conrap.posing import pose
 from torch_conrap.solution import Solution
@@ -36,7 +37,7 @@ def solve(
     labels = None
     if usage is None:
         usage, labels = Linear(weights), WEIGHTS_LABEL
-    elif not (isinstance(weights, (int, float)) and weights == 1):
+    elif not (is_number(weights) and weights == 1):
         raise ValueError(f"weights must be left out when usage is given, got weights={weights!r:.80}")
     posed = pose(
         objective,

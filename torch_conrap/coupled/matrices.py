@@ -50,6 +50,11 @@ class Dense:
         matrix[:, -1, -1:] = corner
         return Dense(matrix)
 
+    def restricted(self, present: Tensor) -> "Dense":
+        """Return the matrix with the rows and columns of the identity for the entries that are not ``present``."""
+        identity = torch.eye(present.shape[-1], dtype=self.matrix.dtype, device=present.device)
+        return Dense(torch.where(present.unsqueeze(-1) & present.unsqueeze(-2), self.matrix, identity))
+
     def is_positive_definite(self) -> Tensor:
         """Tell which matrices are positive definite by more than rounding."""
         lower, failure = torch.linalg.cholesky_ex(self.matrix)
@@ -99,6 +104,9 @@ class Factored:
 
     def bordered(self, corner: Tensor) -> "Factored":
         return Factored(torch.cat([self.base.expand(len(corner), -1), corner], -1), pad(self.factors, (0, 0, 0, 1)))
+
+    def restricted(self, present: Tensor) -> "Factored":
+        return Factored(torch.where(present, self.base, 1.0), torch.where(present.unsqueeze(-1), self.factors, 0.0))
 
     def is_positive_definite(self) -> Tensor:
         return (self.base > 0).all(-1)

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from torch_conrap import autograd, certificate, conversion, failures
+from torch_conrap import arrays, autograd, certificate, conversion, failures, modes, saving
 from torch_conrap.axes import broadcast_named
 from torch_conrap.coupled.autograd import Batch, SolveQP
 from torch_conrap.coupled.forward import METHODS
@@ -49,7 +49,12 @@ def solve_qp(
 
         return run_eagerly(solve_qp, P, **others, sense=sense, method=method, on_failure=on_failure)
     check_choice("method", method, METHODS)
+    if modes.is_jit_tracing():
+        raise NotImplementedError("torch.jit.trace cannot record solve_qp, whose steps depend on the data")
     matrix, dtype = _read_matrix(P, others)
+    present = _present(matrix, others)
+    if present is not None:
+        matrix = matrix.restricted(present)
     diagonal = matrix.diagonal().detach()
     # The separable problem on the diagonal shares every shape, bound and budget with this one.
     options = {"on_failure": on_failure}
@@ -81,7 +86,8 @@ def solve_qp(
 def _read_matrix(P: Any, others: dict[str, Any]) -> tuple[Matrix, torch.dtype]:
     """Return the matrix in the widest type, and the type of the result."""
     given = {"diagonal": P.diagonal, "factors": P.factors} if isinstance(P, LowRank) else {"P": P}
-    labels, values = [*given, *others], [*given.values(), *others.values()]
+    given = {label: arrays.whole(label, value) for label, value in given.items()}
+    labels, values = [*given, *others], [*given.values(), *[arrays.unmask(value)[0] for value in others.values()]]
     dtype, device = conversion.result_type(labels, values), conversion.common_device(labels, values)
     wide = widest_float(device)
     parts = [conversion.as_operand(label, value, wide, device) for label, value in given.items()]
@@ -102,14 +108,24 @@ def _read_matrix(P: Any, others: dict[str, Any]) -> tuple[Matrix, torch.dtype]:
     return Factored(base[0].expand(*base[0].shape[:-1], rows[-1]), last), dtype
 
 
+def _present(matrix: Matrix, others: dict[str, Any]) -> Tensor | None:
+    """Return which entries take part, or None if all do."""
+    diagonal, linear = matrix.diagonal().detach(), others["linear"]
+    usage, box = Linear(others["weights"]), {name: others[name] for name in ("lower", "upper")}
+    problem = pose(Quadratic(diagonal, linear), 0.0, {}, usage=usage, labels=_LABELS, **box).problem()
+    present = problem.entries().present
+    if present is None or problem.shape[-1] != diagonal.shape[-1] or present.all():
+        return None
+    return present.expand(*present.shape[:-1], problem.shape[-1])
+
+
 def _check(problem: Problem, matrix: Matrix) -> Tensor:
     """Return each problem's status before the solve, and raise for a matrix that is not positive definite."""
     constants = [x.detach() if isinstance(x, Tensor) else x for x in problem.operands]
     status = autograd.solve(replace(problem.statement, on_failure="nan", memo={}), constants).status
     # A row that holds NaN or an infinity has no finite sum.
-    finite = (
-        matrix.times(matrix.diagonal().new_ones(problem.shape[-1])) + problem.named("objective.linear")
-    ).isfinite()
+    linear = problem.entries().keep(problem.named("objective.linear"))
+    finite = (matrix.times(matrix.diagonal().new_ones(problem.shape[-1])) + linear).isfinite()
     status = torch.where(finite.all(-1, keepdim=True), status, int(Status.NAN_INPUT))
     indefinite = ~matrix.is_positive_definite().unsqueeze(-1) & (status != Status.NAN_INPUT)
     if problem.statement.on_failure == "raise" and indefinite.any():
@@ -131,17 +147,24 @@ def _solve(problem: Problem, matrix: Matrix, status: Tensor, method: str) -> Ans
     batch, count = problem.shape[:-1], prod(problem.shape[:-1])
     shapes = {"objective.linear": problem.shape, "usage.linear": problem.shape, "budget": problem.per_problem_shape}
     shapes |= {"lower": problem.shape, "upper": problem.shape}
-    vectors = [problem.named(name).expand(shape).reshape(count, shape[-1]) for name, shape in shapes.items()]
+    # An entry that is left out is held at 0.
+    values = {
+        name: problem.named(name) if name == "budget" else problem.entries().keep(problem.named(name))
+        for name in shapes
+    }
+    vectors = [values[name].expand(shape).reshape(count, shape[-1]) for name, shape in shapes.items()]
     parts, owners = [], []
     for part, rank in zip(matrix.parts, (2,) if isinstance(matrix, Dense) else (1, 2), strict=True):
         own = part.shape[:-rank]
         parts.append(part.reshape(prod(own), *part.shape[-rank:]))
         owners.append(torch.arange(prod(own), device=part.device).view(own).expand(batch).flatten())
     with torch.autocast(problem.device.type, enabled=False):
-        x, *rest = SolveQP.apply(
-            Batch(problem.statement.sense, method, status.reshape(count, 1), owners), *vectors, *parts
+        x, *rest = saving.apply_exactly(
+            SolveQP.apply, Batch(problem.statement.sense, method, status.reshape(count, 1), owners), *vectors, *parts
         )
-    return Answer(x.view(problem.shape), *(field.view(problem.per_problem_shape) for field in rest))
+    return Answer(
+        problem.entries().keep(x.view(problem.shape)), *(field.view(problem.per_problem_shape) for field in rest)
+    )
 
 
 class _CoupledSolution(Solution):

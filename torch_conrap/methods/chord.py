@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap import passes, search
+from torch_conrap import arrays, passes, search
 from torch_conrap.dual import Dual
 from torch_conrap.elementwise import choose, epsilon, finite_or, iterate
 from torch_conrap.methods.base import Method
@@ -43,6 +43,7 @@ class Chord(Method):
     gamma: float = 0.1
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", arrays.as_python(self.gamma))
         if not isinstance(self.gamma, (int, float)) or not 0 < self.gamma < 0.5:
             raise ValueError(f"gamma must be a number strictly between 0 and 0.5, got {self.gamma!r}")
 

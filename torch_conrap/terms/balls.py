@@ -56,3 +56,31 @@ class BallUsage(Term):
 
     def _unit(self) -> Power:
         return Power(torch.ones_like(self.exponent), self.exponent)
+
+
+@built_in
+class BallMeasure(BallUsage):
+    """``radius * abs(x / radius)**exponent``, whose multiplier has the size of the data and so fits their type."""
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.radius * super().value(x)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return self._unit().derivative(x * self._per_radius)
+
+    def second_derivative(self, x: Tensor) -> Tensor:
+        bend = self._unit().second_derivative(x * self._per_radius)
+        return torch.where(bend == inf, inf, finite_or(bend, 0.0) * self._per_radius)
+
+    def inverse(self, slope: Tensor) -> Tensor:
+        return self._unit().inverse(slope) * self.radius
+
+    def value_partial(self, name: str, x: Tensor) -> Tensor:
+        if name == "exponent":
+            return self.radius * super().value_partial(name, x)
+        return (1 - self.exponent) * super().value(x)
+
+    def derivative_partial(self, name: str, x: Tensor) -> Tensor:
+        if name == "exponent":
+            return self._unit().derivative_partial(name, x * self._per_radius)
+        return (1 - self.exponent) * self._per_radius * self.derivative(x)

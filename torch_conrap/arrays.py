@@ -1,0 +1,59 @@
+"""Data as people hold it: NumPy arrays and scalars, masked arrays, and whatever has ``__array__``."""
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+_AS_THEY_ARE = (Tensor, float, int, str, type(None))
+
+
+def as_python(value: Any) -> Any:
+    """Return a NumPy scalar or 0-d array as the Python value, and anything else as it is."""
+    if isinstance(value, _AS_THEY_ARE) and not isinstance(value, np.generic):
+        return value
+    is_scalar = isinstance(value, np.generic) or (type(value) is np.ndarray and value.ndim == 0)
+    return value.item() if is_scalar else value
+
+
+def unmask(value: Any) -> tuple[Any, NDArray[np.bool_] | None]:
+    """Return array-like data as a plain array, and where it was masked if anywhere. Anything else stays as it is."""
+    if isinstance(value, _AS_THEY_ARE) or torch.compiler.is_compiling():
+        return value, None
+    if isinstance(value, np.generic):
+        return float(value) if isinstance(value, np.floating) else value.item(), None
+    if isinstance(value, (list, tuple)) and _holds_arrays(value):
+        try:
+            value = _stacked(value)
+        except ValueError:  # ragged, which the conversion of lists reports
+            return value, None
+    if not hasattr(value, "__array__"):
+        return value, None
+    array = np.asanyarray(value)
+    hidden = np.ma.getmaskarray(array) if np.ma.is_masked(array) else None
+    array = np.asarray(array if hidden is None else np.ma.filled(array, 0))
+    if array.dtype == object and all(isinstance(item, (bool, np.bool_)) for item in array.flat):
+        return array.astype(bool), hidden
+    is_mixed = array.dtype == object and all(isinstance(item, Real) for item in array.flat)
+    return array.astype(np.float64) if is_mixed or array.dtype == np.longdouble else array, hidden
+
+
+def whole(label: str, value: Any) -> Any:
+    """Return ``unmask`` of an argument from which nothing can be left out."""
+    value, hidden = unmask(value)
+    if hidden is not None:
+        raise ValueError(f"{label} must have no masked values, got {int(hidden.sum())}; fill them, or pass mask")
+    return value
+
+
+def _holds_arrays(value: object) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(_holds_arrays(item) for item in value if not isinstance(item, _AS_THEY_ARE))
+    return hasattr(value, "__array__") and type(value) is not np.ndarray and not isinstance(value, np.generic)
+
+
+def _stacked(value: Any) -> Any:
+    return np.ma.stack([*map(_stacked, value)]) if isinstance(value, (list, tuple)) and value else np.ma.asarray(value)
