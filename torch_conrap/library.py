@@ -5,6 +5,7 @@ A new argument goes last, with a default. See docs/architecture.md.
 """
 
 from collections.abc import Sequence
+from math import inf, nan
 from typing import Any
 
 import torch
@@ -15,6 +16,9 @@ from torch_conrap.batching import solve_mapped
 from torch_conrap.methods import naming
 from torch_conrap.problem import BUDGET, SEGMENTS, Answer, Operand, Problem, Statement, operand_names
 from torch_conrap.terms.base import BUILT_IN
+
+# Operands that the letter for their kind spells out. AOTInductor cannot store a number that is not finite.
+_SPELLED = {"-": None, ">": inf, "<": -inf, "?": nan}
 
 
 def can_express(statement: Statement) -> bool:
@@ -29,10 +33,11 @@ def call(statement: Statement, operands: Sequence[Operand]) -> Answer:
 
 def to_arguments(statement: Statement, operands: Sequence[Operand]) -> tuple[Any, ...]:
     """Return the operator's arguments."""
+    kinds = [_kind(operand) for operand in operands]
     return (
-        [operand for operand in operands if isinstance(operand, Tensor)],
-        [operand for operand in operands if operand is not None and not isinstance(operand, Tensor)],
-        "".join(["t" if isinstance(operand, Tensor) else "-" if operand is None else "n" for operand in operands]),
+        [operand for operand, kind in zip(operands, kinds, strict=True) if kind == "t"],
+        [operand for operand, kind in zip(operands, kinds, strict=True) if kind == "n"],
+        "".join(kinds),
         statement.objective.__name__,
         statement.usage.__name__,
         ",".join(statement.labels),
@@ -46,12 +51,18 @@ def to_arguments(statement: Statement, operands: Sequence[Operand]) -> tuple[Any
     )
 
 
+def _kind(operand: Operand) -> str:
+    if operand is None or isinstance(operand, Tensor):
+        return "-" if operand is None else "t"
+    return ">" if operand == inf else "<" if operand == -inf else "n" if operand == operand else "?"
+
+
 def _from_arguments(
     tensors: Sequence[Tensor], numbers: Sequence[float], kinds: str, *settings: Any
 ) -> tuple[Statement, list[Operand]]:
     objective_name, usage_name, labels, sense, method, backend, on_failure, dtype, resolution, num_segments = settings
-    supplies: dict[str, Any] = {"t": iter(tensors), "n": map(float, numbers), "-": iter([None] * len(kinds))}
-    operands = [next(supplies[kind]) for kind in kinds]
+    supplies: dict[str, Any] = {"t": iter(tensors), "n": map(float, numbers)}
+    operands = [_SPELLED[kind] if kind in _SPELLED else next(supplies[kind]) for kind in kinds]
     objective, usage = BUILT_IN[objective_name], BUILT_IN[usage_name]
     names, count = operand_names(objective.names, usage.names), None if operands[SEGMENTS] is None else num_segments
     statement = Statement(

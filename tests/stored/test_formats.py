@@ -16,7 +16,8 @@ def stored(request):
     return torch.load(request.param, weights_only=True)
 
 
-def test_state_dicts_load(stored):
+def test_state_dicts_load():
+    stored = torch.load(Path(__file__).parent / "format_1.pt", weights_only=True)
     for name, (state, expected) in stored["layers"].items():
         layer = LAYERS[name]()
         layer.load_state_dict(state)
