@@ -5,7 +5,7 @@ from copy import copy
 import torch
 from torch import Tensor
 
-from torch_conrap import passes, roots, search
+from torch_conrap import certificate, passes, roots, search
 from torch_conrap.distributed.shards import Shards
 from torch_conrap.elementwise import epsilon, finite_or, iterate, tiny
 from torch_conrap.entries import Entries
@@ -62,23 +62,25 @@ class Dual:
 
         def step(now: search.Search) -> search.Search:
             x, summands = passes.sweep_with_response(narrowed, spread(now.point))
-            following = search.advance(now, self.reduction.total(summands), self.goal, self.rules)
+            sweep = search.without_stray_slope(now, self.reduction.total(summands), self.goal)
+            following = search.advance(now, sweep, self.goal, self.rules)
             is_low, (at_low, at_high) = following.bracket.last_value > 0, self._ends or (unknown, unknown)
             at_low = torch.where(spread(is_low & ~now.done), x, at_low)
             at_high = torch.where(spread(~is_low & ~now.done), x, at_high)
             self._ends = at_low, at_high
             known = (at_low - at_high).isfinite()
             least, greatest = torch.minimum(at_low, at_high), torch.maximum(at_low, at_high)
+            rests = spread(following.done)  # a finished problem must not prolong the iterations of the others
             narrowed.enclosure = (
-                torch.where(known, least, narrowed.floor),
-                torch.where(known, greatest, narrowed.ceiling),
+                torch.where(rests, x, torch.where(known, least, narrowed.floor)),
+                torch.where(rests, x, torch.where(known, greatest, narrowed.ceiling)),
             )
             return following
 
         return iterate(step, state)
 
-    def finish(self, state: search.Search) -> tuple[Answer, Tensor]:
-        """Return the answer, and which problems need more digits than this floating type has."""
+    def conclude(self, state: search.Search) -> tuple[Tensor, Tensor, search.Finish, bool]:
+        """Return the final point, its status before any check of a user's term, its recipe, and if all is well."""
         entries, spread = self.entries, self.reduction.spread
         brink = edge = torch.where(self.solvable, self.goal.edge, 0.0)
         if edge.any():
@@ -105,8 +107,24 @@ class Dual:
             status = search.judge(outcome, finish, state, self.goal, self.rules)
             if not entries.has_linear_usage and (status >= Status.UNBOUNDED).any():
                 x, status = self._coast(x, status, state)
+        return x, status, finish, all_solvable and not any_doubt
+
+    def scale_of_budget(self, x: Tensor) -> Tensor:
+        """Return for each entry the size of its problem's budget plus that of the usage at ``x``."""
+        size = self.total(finite_or(self.entries.use(x).abs(), 0.0))
+        return self.reduction.spread(size + finite_or(self.budget.abs(), 0.0))
+
+    def finish(self, state: search.Search) -> tuple[Answer, Tensor]:
+        """Return the answer, and which problems need more digits than this floating type has."""
+        entries, spread = self.entries, self.reduction.spread
+        x, status, finish, all_is_well = self.conclude(state)
+        refused = torch.zeros_like(self.solvable)
+        if entries.user_terms():
+            faults = certificate.check(entries, x, spread(finish.multiplier), self.scale_of_budget(x), self.rules)
+            checked = certificate.judge(status, self.reduction.max(faults))
+            status, refused, all_is_well = checked, checked != status, False
         failed = status >= Status.NAN_INPUT
-        if any_doubt or not all_solvable:
+        if not all_is_well:
             x = torch.where(spread(failed), torch.nan, x)
         multiplier = torch.where(failed, torch.nan, torch.where(status == Status.EMPTY, 0.0, finish.multiplier))
         answer = Answer(entries.keep(x), multiplier, status.long(), state.bracket.steps.long())
@@ -117,7 +135,8 @@ class Dual:
         # A search does not tell the tiniest multipliers apart, though the costs may.
         underflows = state.bracket.high - state.bracket.low <= 2 * tiny(gap)
         gave_up = (status == Status.UNBOUNDED) | (status == Status.NOT_CONVERGED)
-        return answer, (blends & ((~narrow & ~self.rules.piecewise_linear) | underflows)) | gave_up
+        blends = finish.blends & self.solvable
+        return answer, (blends & ((~narrow & ~self.rules.piecewise_linear) | underflows)) | gave_up | refused
 
     def _respond(self, state: search.Search, multiplier: Tensor) -> Tensor:
         """Return the very response that the search measured. A second iteration would round in another way."""

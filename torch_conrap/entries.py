@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_conrap.elementwise import epsilon, finite_or, product
 from torch_conrap.terms import Linear, SquaredDistance, Term
-from torch_conrap.terms.base import Tilted
+from torch_conrap.terms.base import Tilted, is_built_in
+from torch_conrap.terms.slopes import End, find_end, slope_at
 
 
 class Entries:
@@ -34,6 +35,7 @@ class Entries:
         self.has_linear_usage = type(usage) is Linear
         # Where the response is already known to lie, if that is narrower than the box.
         self.enclosure: tuple[Tensor, Tensor] | None = None
+        self._ends: dict[int, tuple[End, End]] = {}
 
         self._present, self._may_be_padded = mask, "objective.linear" not in constants
         if not isinstance(lower, Tensor):  # a kernel must have it before any branch
@@ -96,6 +98,51 @@ class Entries:
         """Return the objective and the usage."""
         return self.objective, self.usage
 
+    def user_terms(self) -> list[Term]:
+        """Return the terms that are not built in."""
+        return [term for term in self.terms() if not is_built_in(term.maker())]
+
+    def ends(self, term: Term) -> tuple[End, End]:
+        """Return both ends of the box as a user's term sees them. They are found once, on first use."""
+        if id(term) not in self._ends:
+            self._ends[id(term)] = find_end(term, self.floor, 1.0), find_end(term, self.ceiling, -1.0)
+        return self._ends[id(term)]
+
+    def trusted_point(self, term: Term, x: Tensor) -> Tensor:
+        """Return ``x``, moved off a bound at which autograd cannot differentiate ``term``."""
+        if is_built_in(term.maker()):
+            return x
+        low, high = (end.inner for end in self.ends(term))
+        is_low, is_high = (x < low) & (low > self.floor), (x > high) & (high < self.ceiling)
+        return torch.where(is_low, low, torch.where(is_high, high, x))
+
+    def slope(self, term: Term, x: Tensor) -> Tensor:
+        """Return the derivative of one of the terms. On a bound it is the one from inside the box."""
+        if is_built_in(term.maker()):
+            return term.derivative(x)
+        low, high = self.ends(term)
+        is_steep = (low.is_steep & (x < low.inner)) | (high.is_steep & (x > high.inner))
+        return slope_at(term, torch.where(is_steep, x, self.trusted_point(term, x)))
+
+    def slopes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return ``phi'`` and ``g'``."""
+        return self.slope(self.objective, x), self.slope(self.usage, x)
+
+    def differentiable_point(self, term: Term, x: Tensor) -> Tensor:
+        """Return ``trusted_point`` as a function of ``x`` with slope 1."""
+        if is_built_in(term.maker()):
+            return x
+        with torch.no_grad():
+            shift = self.trusted_point(term, x) - x
+        return x + finite_or(shift.detach(), 0.0)
+
+    def value(self, term: Term, x: Tensor) -> Tensor:
+        """Return the value of one of the terms, or its limit where it is NaN on a bound, as ``x * log(x)`` is."""
+        value = term.value(x)
+        if is_built_in(term.maker()):
+            return value
+        return torch.where(torch.isnan(value), term.value(self.trusted_point(term, x)), value)
+
     def keep(self, value: Tensor, otherwise: float = 0.0) -> Tensor:
         """Return ``value`` for the entries that take part, and ``otherwise`` for the rest."""
         return value if self.present is None else torch.where(self.present, value, otherwise)
@@ -118,20 +165,21 @@ class Entries:
         if self.has_linear_usage:
             return x if self.has_unit_weights else self.weights * x
         # At an infinite x the two parts of a term could give inf - inf.
-        return self.usage.value(within_reach(x))
+        return self.value(self.usage, within_reach(x))
 
     def rounding_of_use(self, x: Tensor) -> Tensor:
         """Return how far rounding can move a nonlinear usage. Near a zero of ``g``, that may exceed ``g``."""
         if self.has_linear_usage:
             return torch.zeros_like(self.floor)
-        rate = torch.abs(self.usage.derivative(x))
+        rate = torch.abs(self.slope(self.usage, x))
         if isinstance(self.usage, Tilted):  # its two parts may cancel
             rate = rate + torch.abs(self.usage.tilt)
         return self.keep(2 * epsilon(x) * finite_or(rate * torch.abs(x), 0.0))
 
     def gradient(self, x: Tensor, multiplier: Tensor) -> Tensor:
         """Return ``phi' + multiplier * g'``, for an infinite multiplier too."""
-        return self.objective.derivative(x) + product(multiplier, self.usage.derivative(x))
+        cost, rate = self.slopes(x)
+        return cost + product(multiplier, rate)
 
     def compliance(self, x: Tensor, multiplier: Tensor) -> Tensor:
         """Return ``1 / h`` with ``h = phi'' + multiplier * g''``."""

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
-from torch_conrap import passes
+from torch_conrap import certificate, passes, search
+from torch_conrap.dual import Dual
 from torch_conrap.errors import ERRORS, ConrapError, Status
 from torch_conrap.problem import SEGMENTS, Problem
 from torch_conrap.terms.base import is_built_in
-from torch_conrap.terms.convexity import looks_nonconvex
 
 _WAY_OUT = 'or pass on_failure="nan" to flag such problems and go on.'
 _MESSAGES = {
@@ -95,15 +95,40 @@ def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
                 entry, read = found
                 label, value = labels[f"{role}.{name}"], read(term.parameters()[name])
                 return f"is invalid: {label} must be {rule}, but is {value} at entry {entry}.\nFix it"
-        if not is_built_in(term.maker()) and (
-            found := _find(problem, index, looks_nonconvex(term, entries.floor, entries.ceiling))
-        ):
+    with torch.no_grad():
+        reason = _nonconvexity(problem, index)
+    return reason or "is invalid at an entry that another rank holds.\nSee that rank's error"
+
+
+def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
+    """Say where a user's term curves the wrong way. The probes depend on the point that was refused: find it again."""
+    statement, entries = problem.statement, problem.entries()
+    if not entries.user_terms():
+        return None
+    x = entries.clamp(torch.zeros_like(entries.floor)).expand(problem.shape)
+    scale = problem.reduction().spread(problem.budget().abs())
+    if statement.group is None:  # other ranks may have raised already, and would not join a search
+        numbers = search.rules_for(statement.sense, statement.dtype, statement.dtype, statement.resolution)
+        flags = (torch.full((1,), flag, device=problem.device) for flag in (entries.has_linear_usage, False))
+        dual = Dual(entries, problem.reduction(), problem.budget(), search.Rules(*map(problem.tensor, numbers), *flags))
+        x = dual.conclude(dual.complete(dual.begin()))[0]
+        scale = dual.scale_of_budget(x)
+    for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
+        if is_built_in(term.maker()):
+            continue
+        flaw = certificate.flaw_of(entries, term, x, scale)
+        if found := _find(problem, index, ~flaw.one.isnan()):
             entry, read = found
-            where = f"on [{read(entries.floor)}, {read(entries.ceiling)}] at entry {entry}"
-            return (
-                f"is invalid: the {role} must be defined and convex on the box, but is not {where}.\nNarrow the bounds"
-            )
-    return "is invalid at an entry that another rank holds.\nSee that rank's error"
+            left, right = torch.minimum(*flaw), torch.maximum(*flaw)
+            slopes = f"{read(entries.slope(term, left))} at x = {read(left)} to {read(entries.slope(term, right))}"
+            what = f"curves the wrong way: its slope falls from {slopes} at x = {read(right)}"
+            if read(right - left) == "0":
+                what = f"is NaN at x = {read(left)}"
+            rule = f"the {role} must be defined and convex on the box"
+            return f"is invalid: {rule}, but entry {entry} {what}.\nNarrow the bounds"
+    if statement.group is not None:
+        return "is invalid: a term is not convex, or another rank holds a bad entry.\nSee the other ranks' errors"
+    return "is invalid: a term must be defined and convex on the box, but is not at some entry.\nNarrow the bounds"
 
 
 def _find(problem: Problem, index: tuple[int, ...], broken: Tensor) -> tuple[int, Callable[[Tensor], str]] | None:

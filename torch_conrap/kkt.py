@@ -74,9 +74,11 @@ class Linearisation:
             self.compliance = torch.where(self.curved, compliance, 0.0)
 
         self.rate: Tensor | None = None  # g'
+        self._usage_point = x
         if not entries.has_unit_weights:
-            regular = self._solved() & torch.isfinite(entries.usage.derivative(x))
-            safe, at = self._restricted(regular)
+            self._usage_point = entries.differentiable_point(entries.usage, x)
+            regular = self._solved() & torch.isfinite(entries.usage.derivative(self._usage_point))
+            safe, at = self._restricted(regular, self._usage_point)
             self.rate = torch.where(regular, safe.usage.derivative(at), 0.0)
 
     def moments(self, load: Tensor, shift: Tensor | None) -> Moments:
@@ -106,8 +108,8 @@ class Linearisation:
         if role == "objective":
             return torch.where(self.free, safe.objective.derivative_partial(parameter, at), 0.0), None
         force = self.multiplier * torch.where(self.free, safe.usage.derivative_partial(parameter, at), 0.0)
-        regular = self._solved() & (torch.abs(self.entries.usage.value_partial(parameter, self.x)) < inf)
-        safe, at = self._restricted(regular)
+        regular = self._solved() & (torch.abs(self.entries.usage.value_partial(parameter, self._usage_point)) < inf)
+        safe, at = self._restricted(regular, self._usage_point)
         return force, torch.where(regular, safe.usage.value_partial(parameter, at), 0.0)
 
     def held_by(self, bound: str) -> Tensor:
@@ -134,15 +136,16 @@ class Linearisation:
     def _solved(self) -> Tensor:
         return self.entries.among_present(~torch.isnan(self.x))
 
-    def _restricted(self, where: Tensor) -> tuple[Entries, Tensor]:
+    def _restricted(self, where: Tensor, x: Tensor | None = None) -> tuple[Entries, Tensor]:
         """Return the entries and ``x`` with harmless values outside ``where``.
 
         Masking a formula's output is enough for its value, but its gradient would still be ``0 * inf``.
         """
+        x = self.x if x is None else x
         if not self._builds_graph:
-            return self.entries, self.x
+            return self.entries, x
 
         def restrict(value: Tensor) -> Tensor:
             return torch.where(where, value, 0.5)
 
-        return self.entries.transformed(restrict, None), restrict(self.x)
+        return self.entries.transformed(restrict, None), restrict(x)

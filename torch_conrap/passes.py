@@ -13,7 +13,6 @@ from torch_conrap.elementwise import choose, epsilon, finite_or, product, tiny
 from torch_conrap.entries import Entries
 from torch_conrap.response import least_usage_point, respond, respond_in_the_limit, respond_with_compliance
 from torch_conrap.terms.base import Term, is_built_in
-from torch_conrap.terms.convexity import looks_nonconvex
 
 # Faults of an entry, in rising order of precedence.
 OUTSIDE_DOMAIN, UNATTAINED, BROKEN_RULE, NOT_A_NUMBER = 1.0, 2.0, 3.0, 4.0
@@ -88,7 +87,7 @@ def _guess(entries: Entries, budget: Tensor) -> Tensor:
     share = budget if entries.has_unit_weights else budget / entries.weights
     # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfway.
     middle = finite_or(0.5 * entries.floor + 0.5 * entries.ceiling, entries.ceiling)
-    cost = entries.objective.derivative(torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
+    cost = entries.slope(entries.objective, torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
     return finite_or(-cost if entries.has_unit_weights else -cost / entries.weights, -inf)
 
 
@@ -100,8 +99,6 @@ def fault(entries: Entries) -> Tensor:
     for term in entries.terms():
         for holds, _ in term.requirements().values():
             code = torch.where(holds, code, BROKEN_RULE)
-        if not is_built_in(term.maker()):
-            code = torch.where(looks_nonconvex(term, entries.floor, entries.ceiling), BROKEN_RULE, code)
     code = torch.where(torch.isnan(lower) | torch.isnan(upper), NOT_A_NUMBER, code)
     for term in reversed(entries.terms()):
         for value in reversed(term.parameters().values()):
@@ -128,7 +125,7 @@ def sweep_with_response(entries: Entries, multiplier: Tensor) -> tuple[Tensor, S
     """Return the response together with its sweep."""
     x, compliance = respond_with_compliance(entries, multiplier)
     if not entries.has_unit_weights:
-        rate = entries.usage.derivative(x)
+        rate = entries.slope(entries.usage, x)
         compliance = torch.where(rate == 0, 0.0, rate * rate * compliance)
     slope = torch.where(entries.among_present(entries.is_inside(x)), compliance, 0.0)
     return x, Sweep(*_usage_and_size(entries, x), slope)
@@ -146,12 +143,12 @@ def settle(entries: Entries, multiplier: Tensor) -> Tensor:
 def brink(entries: Entries, direction: Tensor) -> Brink:
     """Return the multiplier that takes each entry to ``respond_in_the_limit``."""
     x = respond_in_the_limit(entries, direction)
-    cost, rate = entries.objective.derivative(x), entries.usage.derivative(x)
+    cost, rate = entries.slopes(x)
     if entries.has_linear_usage:
         rate = rate * torch.sign(direction)
         # An entry never quite reaches an end of its domain: take the multiplier at which it gets there in floats.
         inwards = x + torch.sign(rate) * (epsilon(x) * torch.abs(x) + tiny(x))
-        needed = -finite_or(cost, entries.objective.derivative(inwards)) / rate
+        needed = -finite_or(cost, entries.slope(entries.objective, inwards)) / rate
         moves = (entries.floor < entries.ceiling) & (rate != 0)
     else:  # no finite multiplier takes an entry to a minimiser of its usage inside the box
         needed = torch.where(entries.is_inside(x), inf, torch.abs(cost / rate))

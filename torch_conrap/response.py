@@ -12,6 +12,7 @@ from torch_conrap.entries import Entries, within_reach
 from torch_conrap.terms import Linear, Log, Power
 from torch_conrap.terms.balls import BallMeasure, BallUsage
 from torch_conrap.terms.base import Tilted
+from torch_conrap.terms.convexity import ROUNDINGS
 from torch_conrap.terms.quadratic import parabola_minimum
 
 
@@ -44,7 +45,7 @@ def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
         return _find_stationary_point(entries, zero + inf)
     frugal, cheapest = least_usage_point(entries), respond(entries, zero)
     # Usages that differ by less than rounding must not count as flat, so ask the derivative.
-    is_flat = (entries.usage.derivative(within_reach(cheapest)) == 0) & (entries.use(cheapest) <= entries.use(frugal))
+    is_flat = (entries.slope(entries.usage, within_reach(cheapest)) == 0) & (entries.use(cheapest) <= entries.use(frugal))
     return torch.where(is_flat, cheapest, frugal)
 
 
@@ -106,12 +107,15 @@ def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
     objective, usage = entries.terms()
     floor, ceiling = entries.enclosure or (entries.floor, entries.ceiling)
     left, right = within_reach(floor), within_reach(ceiling)
-    costs, rates = ([term.derivative(end) for end in (left, right)] for term in (objective, usage))
+    costs, rates = ([entries.slope(term, end) for end in (left, right)] for term in (objective, usage))
     # Far out a derivative may overflow to NaN, which leaves that end in play.
     left_pull, right_pull = (-(cost + product(multiplier, rate)) for cost, rate in zip(costs, rates, strict=True))
     zero = torch.zeros_like(left_pull + right_pull + left)
     low, high = floor + zero, ceiling + zero
     at_floor, at_ceiling = (left_pull < 0) | (low >= high), right_pull > 0
+    if entries.user_terms():  # an iteration would only come close to a root on a bound
+        at_floor = at_floor | ((left_pull == 0) & (right_pull < 0) & (left == floor) & (multiplier != 0))
+        at_ceiling = at_ceiling | ((right_pull == 0) & (left_pull > 0) & (right == ceiling) & (multiplier != 0))
 
     # A term that falls for ever takes x to the bound unless the other rises, even where its slope has underflowed.
     cheapest, frugal = (
@@ -131,11 +135,19 @@ def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
     if entries.present is not None:
         settled = settled | ~entries.present
 
+    def is_too_low(x: Tensor) -> Tensor:
+        """Tell which way to leave a slope that is NaN: away from a bound close by, or else back from an overflow."""
+        if not entries.user_terms():
+            return x <= low
+        below, above = x - entries.floor, entries.ceiling - x
+        is_close = torch.minimum(below, above) <= ROUNDINGS * epsilon(x) * (torch.abs(x) + 1)
+        return (is_close & (below <= above)) | (~is_close & (x < 0))
+
     def step(state: _Descent) -> _Descent:
-        cost, price = objective.derivative(state.x), product(multiplier, usage.derivative(state.x))
+        cost, rate = entries.slopes(state.x)
+        price = product(multiplier, rate)
         pull = -(cost + price)
-        # A derivative that is undefined on a bound, as that of x * log(x) is at 0, points into the box.
-        pull = torch.where(torch.isnan(pull), torch.where(state.x <= low, zero + inf, -inf), pull)
+        pull = torch.where(torch.isnan(pull), torch.where(is_too_low(state.x), zero + inf, -inf), pull)
         bracket = roots.tighten(state.bracket, state.x, pull)
         newton = pull * entries.compliance(state.x, multiplier)
         newton = torch.where(newton == 0, torch.nan, newton)  # infinite curvature says nothing of the distance

@@ -121,6 +121,14 @@ def advance(search: Search, sweep: passes.Sweep, goal: Goal, rules: Rules) -> Se
     return advance_by(search, sweep, goal, rules, _newton_step(search, sweep, excess, goal, rules))
 
 
+def without_stray_slope(search: Search, sweep: passes.Sweep, goal: Goal) -> passes.Sweep:
+    """Drop the slope at a multiplier of 0 if entries ran on until rounding stopped them: its step would be tiny."""
+    bracket, excess = search.bracket, sweep.usage - goal.budget
+    other_excess = torch.where(excess > 0, bracket.high_value, bracket.low_value)
+    strays = (search.point == 0) & (torch.abs(excess) > 1e4 * (torch.abs(goal.budget) + torch.abs(other_excess)))
+    return sweep._replace(slope=torch.where(strays, torch.nan, sweep.slope))
+
+
 def advance_by(search: Search, sweep: passes.Sweep, goal: Goal, rules: Rules, step: Tensor) -> Search:
     """Do as ``advance``, but propose ``step``."""
     point, excess = search.point, sweep.usage - goal.budget

@@ -1,14 +1,18 @@
 """What ``solve`` returns."""
 
+from collections.abc import Callable
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torch_conrap import certificate
 from torch_conrap.elementwise import finite_or
+from torch_conrap.entries import Entries
 from torch_conrap.errors import Status
 from torch_conrap.posing import Posed
 from torch_conrap.problem import Answer
-from torch_conrap.terms.base import Term
+from torch_conrap.terms.base import Term, is_built_in
 
 
 class Solution:
@@ -38,9 +42,9 @@ class Solution:
         counted = entries.among_present(reduction.spread(solved))
         safe = entries.transformed(lambda value: torch.where(counted, value, 0.5), None)
         x = torch.where(counted, answer.x, 0.5)
-        value, usage = reduction.sums(
-            [torch.where(counted, part, 0.0) for part in (self._cost(safe.objective, x), safe.use(x))]
-        )
+        cost = _with_finite_gradient(partial(self._cost, safe.objective), safe, safe.objective, x)
+        use = _with_finite_gradient(safe.usage.value if safe.user_terms() else safe.use, safe, safe.usage, x)
+        value, usage = reduction.sums([torch.where(counted, part, 0.0) for part in (cost, use)])
         # Zero, but it gives the budget its gradient of -multiplier at a vertex too, where x has none.
         excess = usage - finite_or(problem.budget(), 0.0)
         value = value + finite_or(answer.multiplier.detach(), 0.0) * torch.where(solved, excess - excess.detach(), 0.0)
@@ -63,3 +67,11 @@ class Solution:
 
     def _residual(self) -> Tensor:
         return certificate.kkt_residual(self._posed.problem(), self._answer)
+
+
+def _with_finite_gradient(function: Callable[[Tensor], Tensor], entries: Entries, term: Term, x: Tensor) -> Tensor:
+    """Return ``function(x)``, differentiated just inside a bound on which autograd fails for ``term``."""
+    if is_built_in(term.maker()):
+        return function(x)
+    inside = function(entries.differentiable_point(term, x))
+    return inside + finite_or((function(x) - inside).detach(), 0.0)
