@@ -10,6 +10,7 @@ from torch import Tensor
 from torch_conrap.elementwise import epsilon, finite_or, iterate, product, tiny
 from torch_conrap.entries import Entries, within_reach
 from torch_conrap.errors import Status
+from torch_conrap.passes import BROKEN_RULE
 from torch_conrap.problem import Answer, Problem
 from torch_conrap.reductions import Reduction
 from torch_conrap.search import Rules
@@ -50,6 +51,15 @@ def flaw_of(entries: Entries, term: Term, x: Tensor, scale_of_budget: Tensor) ->
     """Return where ``check`` sees that ``term`` is not convex."""
     curve = _curve(entries, term, _slope_noise(entries, term))
     return find_flaw(curve, *_place_and_scale(entries, x, scale_of_budget))
+
+
+def fault_before_search(entries: Entries, budget: Tensor) -> Tensor:
+    """Return ``BROKEN_RULE`` where the probes fail at the budget's scale, which spares a long and pointless search."""
+    code = torch.zeros_like(entries.floor)
+    for term in entries.user_terms():
+        flaw = flaw_of(entries, term, torch.zeros_like(entries.floor), torch.abs(budget))
+        code = torch.where(torch.isnan(flaw.one), code, BROKEN_RULE)
+    return entries.keep(code)
 
 
 def _curve(entries: Entries, term: Term, noise: Tensor) -> Curve:

@@ -20,6 +20,9 @@ class Dual:
     def __init__(self, entries: Entries, reduction: Reduction, budget: Tensor, rules: search.Rules) -> None:
         self.entries, self.reduction, self.budget, self.rules = entries, reduction, budget, rules
         summands = passes.survey(entries, reduction.spread(budget))
+        if entries.user_terms():
+            early = certificate.fault_before_search(entries, reduction.spread(budget))
+            summands = summands._replace(max_fault=torch.maximum(summands.max_fault, early))
         self.survey = (
             self._survey_ranks(reduction, summands) if isinstance(reduction, Shards) else reduction.total(summands)
         )
@@ -121,8 +124,8 @@ class Dual:
         refused = torch.zeros_like(self.solvable)
         if entries.user_terms():
             faults = certificate.check(entries, x, spread(finish.multiplier), self.scale_of_budget(x), self.rules)
-            checked = certificate.judge(status, self.reduction.max(faults))
-            status, refused, all_is_well = checked, checked != status, False
+            status, all_is_well = certificate.judge(status, self.reduction.max(faults)), False
+            refused = status == Status.INVALID
         failed = status >= Status.NAN_INPUT
         if not all_is_well:
             x = torch.where(spread(failed), torch.nan, x)

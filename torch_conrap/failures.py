@@ -111,8 +111,9 @@ def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
         numbers = search.rules_for(statement.sense, statement.dtype, statement.dtype, statement.resolution)
         flags = (torch.full((1,), flag, device=problem.device) for flag in (entries.has_linear_usage, False))
         dual = Dual(entries, problem.reduction(), problem.budget(), search.Rules(*map(problem.tensor, numbers), *flags))
-        x = dual.conclude(dual.complete(dual.begin()))[0]
-        scale = dual.scale_of_budget(x)
+        if dual.goal.status.expand(problem.per_problem_shape)[index] != Status.INVALID:
+            x = dual.conclude(dual.complete(dual.begin()))[0]
+            scale = dual.scale_of_budget(x)
     for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
         if is_built_in(term.maker()):
             continue

@@ -45,7 +45,9 @@ def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
         return _find_stationary_point(entries, zero + inf)
     frugal, cheapest = least_usage_point(entries), respond(entries, zero)
     # Usages that differ by less than rounding must not count as flat, so ask the derivative.
-    is_flat = (entries.slope(entries.usage, within_reach(cheapest)) == 0) & (entries.use(cheapest) <= entries.use(frugal))
+    is_flat = (entries.slope(entries.usage, within_reach(cheapest)) == 0) & (
+        entries.use(cheapest) <= entries.use(frugal)
+    )
     return torch.where(is_flat, cheapest, frugal)
 
 
@@ -151,6 +153,10 @@ def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
         bracket = roots.tighten(state.bracket, state.x, pull)
         newton = pull * entries.compliance(state.x, multiplier)
         newton = torch.where(newton == 0, torch.nan, newton)  # infinite curvature says nothing of the distance
+        if entries.user_terms():  # from next to 0, Newton's steps would climb through the exponents one by one
+            is_lost = torch.abs(state.x) < epsilon(pull) ** 2 * finite_or(bracket.high - bracket.low, 0.0)
+            creeps = (torch.abs(newton) > 0.1 * torch.abs(state.x)) & (torch.abs(newton) < 1e4 * torch.abs(state.x))
+            newton = torch.where(is_lost & creeps, torch.nan, newton)
         # Beside a pole every step is tiny, so a tiny step counts only if the two slopes nearly cancel.
         tolerance = torch.where(
             torch.abs(newton) <= 0.5 * epsilon(pull) * torch.abs(state.x), 0.01, epsilon(pull) + zero

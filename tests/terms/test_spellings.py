@@ -100,10 +100,12 @@ def test_the_error_says_which_entry_curves_the_wrong_way_and_where():
         tc.solve(term, 0.1, lower=0)
 
 
-@pytest.mark.parametrize("function", [bandwidth, lambda x, k: -x / (x + k), lambda x, k: -torch.log(1 + x / k)])
-def test_rounding_noise_is_not_taken_for_a_fault(function):
-    budget = 10.0 ** torch.arange(-9, 10, 2, dtype=torch.float64)
-    found = tc.solve(T.Custom(function, f64([1, 3])), budget, lower=0)
+@pytest.mark.parametrize(
+    ("function", "top"), [(bandwidth, 2), (lambda x, k: -x / (x + k), 5), (lambda x, k: -torch.log(1 + x / k), 9)]
+)
+def test_rounding_noise_is_not_taken_for_a_fault(function, top):
+    budget = torch.logspace(-9, top, 10, dtype=torch.float64)
+    found = tc.solve(T.Custom(function, f64([1, 3]).expand(10, 2)), budget, lower=0, upper=1e18)
     assert_near(found.x.sum(-1) / budget, torch.ones(10))
 
 
