@@ -1,7 +1,7 @@
 """Turning what a caller passes into numbers and tensors of one type on one device."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -79,7 +79,7 @@ def as_operand(label: str, value: Any, dtype: torch.dtype, device: torch.device)
         return value if value.dtype == dtype and value.device == device else value.to(device, dtype)
     if isinstance(value, (float, int, torch.SymInt, torch.SymFloat)) and modes.is_symbolic(value):  # type: ignore[arg-type]
         # As a product, a number that changes is an input of the compiled graph, and not a constant in it.
-        return (torch.ones((), dtype=torch.float64, device="cpu") * value).to(device, dtype)
+        return torch.ones((), dtype=torch.float64, device="cpu").mul(cast(float, value)).to(device, dtype)
     if is_number(value):
         return float(value) + 0.0  # drops the sign of a zero, which no cache tells apart
     return _as_tensor(label, value, dtype, device)

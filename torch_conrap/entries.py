@@ -165,7 +165,7 @@ class Entries:
         if self.has_linear_usage:
             return x if self.has_unit_weights else self.weights * x
         # At an infinite x the two parts of a term could give inf - inf.
-        return self.value(self.usage, within_reach(x))
+        return self.value(self.usage, finite_or(x, within_reach(x)))
 
     def rounding_of_use(self, x: Tensor) -> Tensor:
         """Return how far rounding can move a nonlinear usage. Near a zero of ``g``, that may exceed ``g``."""

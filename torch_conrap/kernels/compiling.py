@@ -31,8 +31,8 @@ def compile_callback(
     identity = (_source_digest(), variant, target.IDENTITY)
     copy.__qualname__ += "_" + hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
 
-    def compiled(*, cached: bool, afresh: bool = False) -> CFunc:
-        callback = CFunc(copy, (signature.args, signature.return_type), {}, dict(_OPTIONS))
+    def compiled(*, cached: bool, afresh: bool = False) -> Any:
+        callback: Any = CFunc(copy, (signature.args, signature.return_type), {}, dict(_OPTIONS))
         if cached:
             callback.enable_caching()
         if afresh:
