@@ -1,9 +1,8 @@
 """Exact, differentiable resource allocation: minimise a separable convex cost under one budget and box bounds."""
 
-from torch_conrap import forks, methods, nn, terms  # noqa: F401  (forks notes the importing process)
-from torch_conrap.activations import capped_softmax, entmax, normmax, soft_topk, sparsemax
+from torch_conrap import forks, methods, moved, nn, terms  # noqa: F401  (forks and moved act on import)
 from torch_conrap.coupled.matrices import LowRank
-from torch_conrap.coupled.solver import solve_qp
+from torch_conrap.coupled.solve_qp import solve_qp
 from torch_conrap.errors import (
     ConrapError,
     ConvergenceError,
@@ -12,17 +11,18 @@ from torch_conrap.errors import (
     Status,
     UnboundedError,
 )
-from torch_conrap.losses import entmax_loss, normmax_loss, sparsemax_loss
-from torch_conrap.projections import (
+from torch_conrap.functional.activations import capped_softmax, entmax, normmax, soft_topk, sparsemax
+from torch_conrap.functional.losses import entmax_loss, normmax_loss, sparsemax_loss
+from torch_conrap.functional.projections import (
     project_capped_simplex,
     project_knapsack,
     project_l1_ball,
     project_lp_ball,
     project_simplex,
 )
-from torch_conrap.solution import Solution
-from torch_conrap.solver import solve
-from torch_conrap.weights import constrain, project_after_step
+from torch_conrap.functional.solution import Solution
+from torch_conrap.functional.solve import solve
+from torch_conrap.functional.weights import constrain, project_after_step
 
 __version__ = "0.1.0"
 

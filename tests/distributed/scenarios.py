@@ -13,8 +13,8 @@ from torch import nn
 from torch.distributed.tensor import DTensor, Replicate, Shard, distribute_tensor, init_device_mesh
 
 import torch_conrap as tc
+from tests.problem.test_segments import FUNCTIONS
 from tests.support import assert_near, f64, normal, uniform
-from tests.test_segments import FUNCTIONS
 
 
 def own(sizes):

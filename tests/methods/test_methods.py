@@ -6,7 +6,7 @@ import torch
 import torch_conrap as tc
 from tests import families
 from tests.support import assert_near, f64, normal, uniform
-from torch_conrap.dual import Dual
+from torch_conrap.formulas.dual import Dual
 from torch_conrap.methods import pool
 
 M, T = tc.methods, tc.terms

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torch_conrap as tc
+from tests.integration.test_contract import LAYERS
 from tests.support import assert_near
-from tests.test_contract import LAYERS
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("format_*.pt")), ids=lambda path: path.stem)

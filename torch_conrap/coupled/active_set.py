@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled.quadratic_program import FreeSystem, QuadraticProgram, dot
-from torch_conrap.elementwise import choose, epsilon, map_leaves
+from torch_conrap.graph.elementwise import choose, epsilon, map_leaves
 
 _FRACTIONS = (1.0, 0.4, 0.15, 0.05, 0.01)  # of the way to the minimiser, where projections are tried
 # KKT residuals, in units of the rounding of a gradient: what frees a bound, and what a free entry may keep.

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap import modes
+from torch_conrap import pytorch_state
 from torch_conrap.coupled import forward
 from torch_conrap.coupled.matrices import Dense, Factored, Matrix
 from torch_conrap.coupled.quadratic_program import FreeSystem, QuadraticProgram
@@ -63,7 +63,7 @@ class SolveQP(torch.autograd.Function):
     def backward(ctx: Any, x_cotangent: Tensor, multiplier_cotangent: Tensor, *_: Any) -> tuple[Tensor | None, ...]:
         x, multiplier, status, *data = ctx.saved_tensors
         for tensor in (x, multiplier, *data):
-            modes.require_storage("a tensor saved for the backward pass", tensor)
+            pytorch_state.require_storage("a tensor saved for the backward pass", tensor)
         wanted, has_nan = ctx.needs_input_grad[1:], status == Status.NAN_INPUT
         places = [torch.arange(len(x), device=x.device)] * 5 + list(ctx.batch.owners)
         pieces: list[list[tuple[Tensor, Tensor]]] = [[] for _ in data]

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_conrap.coupled.matrices import Factored
 from torch_conrap.coupled.quadratic_program import FreeSystem, QuadraticProgram, dot
-from torch_conrap.elementwise import iterate
+from torch_conrap.graph.elementwise import iterate
 
 _STEP_LIMIT, _SEARCH_LIMIT = 200, 40
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap import roots
 from torch_conrap.coupled import factor_steps
 from torch_conrap.coupled.active_set import descend
 from torch_conrap.coupled.matrices import Factored
 from torch_conrap.coupled.quadratic_program import QuadraticProgram, dot
-from torch_conrap.elementwise import choose, finite_or, iterate
+from torch_conrap.formulas import brackets
+from torch_conrap.graph.elementwise import choose, finite_or, iterate
 
 _GAMMA = 0.9  # the cheap step must shrink the KKT residual by this factor
 _THETA, _BETA = 0.5, 10.0  # a step that shrinks the excess by less than theta multiplies the penalty by beta
@@ -120,7 +120,7 @@ def _augmented_lagrangian(program: QuadraticProgram, start: _State) -> _State:
 
 class _Search(NamedTuple):
     state: _State
-    bracket: roots.Bracket
+    bracket: brackets.Bracket
     done: Tensor
 
 
@@ -133,17 +133,17 @@ def _search_multiplier(program: QuadraticProgram, start: _State, slope: Tensor) 
             program.without_budget()._replace(linear=program.linear + state.multiplier * program.weights), state.x
         )
         excess = _excess(program, x)
-        bracket = roots.tighten(search.bracket, state.multiplier, excess)
+        bracket = brackets.tighten(search.bracket, state.multiplier, excess)
         # No step is proposed once both ends are known, which leaves the guarded secant.
         outwards = choose(
             bracket.high - bracket.low < inf, lambda: excess * torch.nan, lambda: bracket.boost * excess / slope
         )
         state = state._replace(
-            x=x, multiplier=roots.next_point(bracket, state.multiplier, outwards), steps=state.steps + 1
+            x=x, multiplier=brackets.next_point(bracket, state.multiplier, outwards), steps=state.steps + 1
         )
         return _Search(
-            state, bracket, _meets_budget(program, x) | roots.is_closed(bracket) | (bracket.steps >= _STEP_LIMIT)
+            state, bracket, _meets_budget(program, x) | brackets.is_closed(bracket) | (bracket.steps >= _STEP_LIMIT)
         )
 
     far = torch.full_like(slope, inf)
-    return iterate(step, _Search(start, roots.enclose(-far, far, far, -far), start.done)).state
+    return iterate(step, _Search(start, brackets.enclose(-far, far, far, -far), start.done)).state

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_conrap.elementwise import epsilon
-from torch_conrap.options import Value
+from torch_conrap.frontend.options import Value
+from torch_conrap.graph.elementwise import epsilon
 
 # Solves the system of P's block on the free set, for right-hand sides (problems, n, k). It gives 0 off that set.
 BlockSolver: TypeAlias = Callable[[Tensor], Tensor]

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap import backends
+from torch_conrap.backends import dispatch
 from torch_conrap.coupled import matrices
 from torch_conrap.coupled.matrices import BlockSolver, Matrix
-from torch_conrap.problem import Answer, Problem, plain_statement
+from torch_conrap.problem.problem import Answer, Problem, plain_statement
 from torch_conrap.terms import Quadratic
 
 
@@ -45,7 +45,7 @@ class QuadraticProgram(NamedTuple):
         # The budget is known to be feasible, so whatever it misses the box's range by is rounding.
         statement = plain_statement(Quadratic, linear.dtype, resolution=1.0)
         operands = [curvature, linear, self.weights, self.lower, self.upper, None, self.budget, None, None]
-        return backends.run(Problem(statement, operands))
+        return dispatch.run(Problem(statement, operands))
 
     def project(self, point: Tensor, metric: Tensor) -> Tensor:
         """Return the feasible point nearest to ``point`` in a diagonal metric."""

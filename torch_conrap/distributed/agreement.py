@@ -9,9 +9,9 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_conrap import modes
-from torch_conrap.distributed.shards import all_reduce, share
-from torch_conrap.problem import MASK, Operand, Problem, Statement
+from torch_conrap import pytorch_state
+from torch_conrap.problem.problem import MASK, Operand, Problem, Statement
+from torch_conrap.problem.shards import all_reduce, share
 
 # The message has one size whatever the call, since a rank with bad arguments must still take part.
 _ERROR, _SIZE, _NEGATED_SIZE, _SEGMENTS, _FIRST_FLAG, _LENGTH = 0, 1, 2, 3, 4, 32
@@ -75,4 +75,4 @@ def _exchange(fields: dict[int, int], group: Any) -> list[int]:
 
 
 def _message(fields: dict[int, int], group: Any) -> Tensor:
-    return torch.tensor([fields.get(at, 0) for at in range(_LENGTH)], device=modes.device_of_group(group))
+    return torch.tensor([fields.get(at, 0) for at in range(_LENGTH)], device=pytorch_state.device_of_group(group))

@@ -7,10 +7,10 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from torch_conrap.axes import Axes
-from torch_conrap.distributed.shards import all_reduce
 from torch_conrap.errors import ERRORS, ConrapError
-from torch_conrap.problem import broadcast
+from torch_conrap.problem.axes import Axes
+from torch_conrap.problem.problem import broadcast
+from torch_conrap.problem.shards import all_reduce
 
 Result = TypeVar("Result")
 

@@ -4,8 +4,8 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
-from torch_conrap.dual import Dual
-from torch_conrap.search import Search
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.formulas.search import Search
 
 
 class Method(ABC):

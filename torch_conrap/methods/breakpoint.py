@@ -6,15 +6,15 @@ from math import inf, nan
 import torch
 from torch import Tensor
 
-from torch_conrap import passes
-from torch_conrap.distributed.shards import Shards
-from torch_conrap.dual import Dual
-from torch_conrap.elementwise import finite_or
 from torch_conrap.errors import check_choice
+from torch_conrap.formulas import passes
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.formulas.search import Search
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.methods.base import Method
 from torch_conrap.methods.pool import Pool, gather
 from torch_conrap.methods.relaxation import solve_relaxed
-from torch_conrap.search import Search
+from torch_conrap.problem.shards import Shards
 
 
 @dataclass(frozen=True)

@@ -5,14 +5,15 @@ See "New Lagrangian dual algorithms for solving the continuous nonlinear resourc
 
 from dataclasses import dataclass
 from math import inf, pi
+from numbers import Real
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_conrap import arrays, passes, search
-from torch_conrap.dual import Dual
-from torch_conrap.elementwise import choose, epsilon, finite_or, iterate
+from torch_conrap.formulas import passes, search
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.graph.elementwise import choose, epsilon, finite_or, iterate
 from torch_conrap.methods.base import Method
 
 
@@ -43,9 +44,9 @@ class Chord(Method):
     gamma: float = 0.1
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "gamma", arrays.as_python(self.gamma))
-        if not isinstance(self.gamma, (int, float)) or not 0 < self.gamma < 0.5:
+        if not isinstance(self.gamma, (float, Real)) or not 0 < self.gamma < 0.5:
             raise ValueError(f"gamma must be a number strictly between 0 and 0.5, got {self.gamma!r}")
+        object.__setattr__(self, "gamma", float(self.gamma))
 
     def setting(self) -> str:
         return repr(self.gamma)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torch_conrap.dual import Dual
 from torch_conrap.errors import check_choice
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.formulas.search import Search
 from torch_conrap.methods.base import Method
 from torch_conrap.methods.pool import Pool, gather
 from torch_conrap.methods.relaxation import Relaxed, solve_relaxed
-from torch_conrap.search import Search
 
 
 @dataclass(frozen=True)

@@ -6,12 +6,12 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torch_conrap.distributed.shards import Shards
-from torch_conrap.dual import Dual
-from torch_conrap.elementwise import finite_or
-from torch_conrap.entries import Entries, within_reach
-from torch_conrap.reductions import Reduction, Segments
-from torch_conrap.response import respond
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.formulas.response import respond
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.entries import Entries, within_reach
+from torch_conrap.problem.reductions import Reduction, Segments
+from torch_conrap.problem.shards import Shards
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.dual import Dual
-from torch_conrap.entries import Entries, within_reach
 from torch_conrap.errors import Status
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.formulas.response import least_usage_point
 from torch_conrap.methods.pool import Pool
-from torch_conrap.response import least_usage_point
+from torch_conrap.problem.entries import Entries, within_reach
 from torch_conrap.terms.base import Parameter, Term
 
 

@@ -4,9 +4,9 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from torch_conrap import activations
+from torch_conrap.frontend.options import ActivationOptions, Dim, Value
+from torch_conrap.functional import activations
 from torch_conrap.nn.layer import Layer, LearnsAlpha
-from torch_conrap.options import ActivationOptions, Dim, Value
 
 
 class Sparsemax(Layer):

@@ -5,9 +5,9 @@ from typing import Any
 
 from torch import Tensor
 
+from torch_conrap.frontend.options import Value
+from torch_conrap.functional.solve import solve
 from torch_conrap.nn.layer import Layer
-from torch_conrap.options import Value
-from torch_conrap.solver import solve
 from torch_conrap.terms import Term
 
 _SOLVE_ARGUMENTS = ("weights", "usage", "sense", "lower", "upper")

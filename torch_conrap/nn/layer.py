@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_conrap.options import check_option_names
+from torch_conrap.frontend.options import check_option_names
 
 
 class Layer(nn.Module):

@@ -4,10 +4,10 @@ from typing import Any
 
 from torch import Tensor
 
-from torch_conrap import losses
-from torch_conrap.losses import LossReduction
+from torch_conrap.frontend.options import Value
+from torch_conrap.functional import losses
+from torch_conrap.functional.losses import LossReduction
 from torch_conrap.nn.layer import Layer, LearnsAlpha
-from torch_conrap.options import Value
 
 
 class SparsemaxLoss(Layer):

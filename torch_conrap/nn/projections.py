@@ -4,9 +4,9 @@ from typing import Any, Unpack
 
 from torch import Tensor
 
-from torch_conrap import projections
+from torch_conrap.frontend.options import Options, Sense, Value
+from torch_conrap.functional import projections
 from torch_conrap.nn.layer import Layer
-from torch_conrap.options import Options, Sense, Value
 
 
 class SimplexProjection(Layer):

@@ -5,7 +5,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import finite_or
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.terms.base import Parameter, Term, built_in
 from torch_conrap.terms.power import Power
 from torch_conrap.terms.quadratic import SquaredDistance

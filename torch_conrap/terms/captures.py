@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from torch_conrap import modes
+from torch_conrap import pytorch_state
 from torch_conrap.terms.base import Term, is_built_in
 
 
@@ -20,7 +20,7 @@ def probe_captures(terms: Iterable[Term], dtype: torch.dtype, device: torch.devi
         name = type(term).__name__
         if not isinstance(value, Tensor) or value.dim() == 0:
             raise TypeError(f"the function of {name} must return a tensor with one value per entry, got {value!r:.80}")
-        if modes.needs_gradient(value):
+        if pytorch_state.needs_gradient(value):
             raise ValueError(
                 f"the function of {name} captures a tensor that needs a gradient, which it would not get. "
                 "Pass that tensor in params, as in Custom(lambda x, scale: ..., scale), or detach it."

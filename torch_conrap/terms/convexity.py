@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import epsilon, finite_or, iterate, tiny
+from torch_conrap.graph.elementwise import epsilon, finite_or, iterate, tiny
 
 # How many roundings a user's formula may pile up.
 ROUNDINGS = 64

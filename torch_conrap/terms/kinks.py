@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import epsilon, tiny
+from torch_conrap.graph.elementwise import epsilon, tiny
 from torch_conrap.terms.base import Parameter, Term
 
 

@@ -8,7 +8,7 @@ from math import factorial, inf
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import choose, finite_or, product
+from torch_conrap.graph.elementwise import choose, finite_or, product
 from torch_conrap.terms.base import Parameter, Requirements, Term, built_in
 from torch_conrap.terms.entropy import BinaryEntropy, x_log_x
 

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap import modes
-from torch_conrap.elementwise import Tree, epsilon, iterate, map_leaves, tiny
+from torch_conrap import pytorch_state
+from torch_conrap.graph.elementwise import Tree, epsilon, iterate, map_leaves, tiny
 from torch_conrap.terms.base import Term
 
 # The steps that are tried are tiny(x) ** (k / _RUNGS), for k from _RUNGS down to 1.
@@ -77,7 +77,7 @@ def slope_at(term: Term, x: Tensor) -> Tensor:
 def _at_most(count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Do as ``iterate`` for a loop that ends within ``count`` steps, also where ``done`` cannot be read."""
     now: Any = state
-    if not isinstance(now.done, Tensor) or (modes.is_plain_eager(now.done) and not now.done.is_meta):
+    if not isinstance(now.done, Tensor) or (pytorch_state.is_plain_eager(now.done) and not now.done.is_meta):
         return iterate(step, state)
     for _ in range(count):
         now = map_leaves(lambda kept, new, done=now.done: torch.where(done, kept, new), now, step(now))

@@ -9,7 +9,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torch_conrap.elementwise import ray
+from torch_conrap.graph.elementwise import ray
 from torch_conrap.terms.base import Parameter, Requirements, Tilted, built_in
 
 

@@ -1,0 +1,1 @@
+"""What runs the formulas on a device, and the choice among them."""

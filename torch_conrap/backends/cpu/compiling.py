@@ -1,0 +1,62 @@
+"""Compiling C callbacks with Numba, and caching them on disk."""
+
+import hashlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from importlib import resources
+from importlib.resources.abc import Traversable
+from types import FunctionType
+from typing import Any
+
+import numba
+from numba.core.ccallback import CFunc
+
+from torch_conrap.backends.cpu import target
+
+# Kernels handle raw memory only: they need no reference counts, and no division raises.
+_OPTIONS = {"error_model": "numpy", "_nrt": False}
+
+subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+def compile_callback(
+    function: Callable[..., Any], signature: Any, *, variant: str = "", bindings: Mapping[str, Any] | None = None
+) -> Any:
+    """Compile ``function`` with ``bindings`` among its globals. ``variant`` must tell different bindings apart."""
+    copy = FunctionType(function.__code__, {**function.__globals__, **(bindings or {})}, function.__name__)
+    # Numba names a cache file after the function and watches only its own source file. With this name, an edit
+    # anywhere is noticed, and processes that compile different variants at once never write the same file.
+    identity = (_source_digest(), variant, target.IDENTITY)
+    copy.__qualname__ += "_" + hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
+
+    def compiled(*, cached: bool, afresh: bool = False) -> Any:
+        callback: Any = CFunc(copy, (signature.args, signature.return_type), {}, dict(_OPTIONS))
+        if cached:
+            callback.enable_caching()
+        if afresh:
+            callback._cache.flush()
+        callback.compile()
+        return callback
+
+    # A damaged file raises whatever unpickling it happens to, and is replaced. A folder that is full, read-only
+    # or someone else's fails twice. An error in the code itself comes out of the last attempt.
+    for afresh in (False, True):
+        with suppress(Exception):
+            return compiled(cached=True, afresh=afresh)
+    return compiled(cached=False)
+
+
+@cache
+def _source_digest() -> str:
+    """Hash the package's files, wherever they are imported from: a folder or a zip."""
+
+    def contents(folder: Traversable) -> Iterator[bytes]:
+        for item in sorted(folder.iterdir(), key=lambda item: item.name):
+            if item.is_dir() and item.name != "__pycache__":
+                yield from contents(item)
+            elif item.name.endswith((".py", ".pyc")):
+                yield item.read_bytes()
+
+    return hashlib.sha256(b"".join(contents(resources.files("torch_conrap")))).hexdigest()

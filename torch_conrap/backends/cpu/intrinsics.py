@@ -1,0 +1,71 @@
+"""What the Numba code needs beyond the language: raw memory, atomics and indirect calls."""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torch_conrap.backends.cpu.lanes import INTEGER
+
+
+def viewer(kind: Any) -> Any:
+    """Return a function that reads an address as a Numba pointer or record type."""
+
+    @intrinsic
+    def view(_: Any, address: Any) -> Any:
+        return kind(types.int64), lambda context, builder, _, values: builder.inttoptr(
+            values[0], context.get_value_type(kind)
+        )
+
+    return view
+
+
+doubles, singles, integers = (viewer(types.CPointer(kind)) for kind in (types.float64, types.float32, types.int64))
+
+
+def reserver(size: int, *, zeroed: bool = False) -> Any:
+    """Return a function that gives the address of ``size`` bytes on its caller's stack, aligned for any vector."""
+
+    @intrinsic
+    def reserve(_: Any) -> Any:
+        def emit(_: Any, builder: ir.IRBuilder, *__: Any) -> ir.Value:
+            with builder.goto_entry_block():
+                memory = builder.alloca(ir.IntType(8), size)
+                memory.align = 64
+            if zeroed:
+                cgutils.memset(builder, memory, INTEGER(size), 0)
+            return builder.ptrtoint(memory, INTEGER)
+
+        return types.int64(), emit
+
+    return reserve
+
+
+@intrinsic
+def fetch_add(_: Any, address: Any, amount: Any) -> Any:
+    """Add to the integer at ``address`` atomically, and return what it was."""
+
+    def emit(_: Any, builder: ir.IRBuilder, __: Any, values: Any) -> ir.Value:
+        return builder.atomic_rmw("add", builder.inttoptr(values[0], INTEGER.as_pointer()), values[1], "monotonic")
+
+    return types.int64(types.int64, types.int64), emit
+
+
+def caller(signature: Any) -> Any:
+    """Return a function that calls the C function at an address, given its arguments as a tuple."""
+
+    @intrinsic
+    def call(_: Any, address: Any, arguments: Any) -> Any:
+        def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> ir.Value | None:
+            is_void = signature.return_type == types.void
+            result = ir.VoidType() if is_void else context.get_value_type(signature.return_type)
+            function = ir.FunctionType(result, [context.get_value_type(kind) for kind in signature.args])
+            pointer = builder.inttoptr(values[0], function.as_pointer())
+            returned = builder.call(pointer, cgutils.unpack_tuple(builder, values[1]))
+            return None if is_void else returned
+
+        return signature.return_type(types.int64, types.Tuple(signature.args)), emit
+
+    return call

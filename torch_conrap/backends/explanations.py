@@ -1,0 +1,143 @@
+"""Saying why a problem failed. This runs only on the way to an error, so it favours clarity over speed."""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_conrap.errors import ERRORS, ConrapError, Status
+from torch_conrap.formulas import certificate, passes, search
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.problem.problem import SEGMENTS, Problem
+from torch_conrap.terms.base import is_built_in
+
+_WAY_OUT = 'or pass on_failure="nan" to flag such problems and go on.'
+_MESSAGES = {
+    Status.UNBOUNDED: "has no minimum: the objective keeps falling as an entry runs off to infinity.\nBound that entry",
+    Status.NOT_CONVERGED: "was not solved exactly.\nRescale it",
+}
+
+
+def _first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
+    """Return the index and the status of the first problem that failed."""
+    index = tuple((status >= Status.INFEASIBLE).nonzero()[0].tolist())
+    return index, Status(int(status[index]))
+
+
+def explain(problem: Problem, status: Tensor) -> ConrapError:
+    """Return the error for the first problem that failed."""
+    index, code = _first_failure(status)
+    shown = index if problem.statement.num_segments is not None else index[:-1]
+    if code == Status.INFEASIBLE:
+        reason = _infeasibility(problem, index)
+    else:
+        reason = _invalidity(problem, index) if code == Status.INVALID else _MESSAGES[code]
+    others = int((status >= Status.INFEASIBLE).sum()) - 1
+    return ERRORS[code](message(shown, reason) + (f" {others} more failed too." if others else ""))
+
+
+def message(index: Sequence[int], reason: str) -> str:
+    """Return the text of an error about the problem at ``index``. ``reason`` ends in advice."""
+    return f"{f'problem {list(index)}' if index else 'the problem'} {reason}, {_WAY_OUT}"
+
+
+def without_way_out(text: str) -> str:
+    """Return a message for the caller of a function that has no ``on_failure``."""
+    return text.replace(f", {_WAY_OUT}", ".")
+
+
+def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
+    statement, entries, reduction = problem.statement, problem.entries(), problem.reduction()
+    survey = reduction.total(passes.survey(entries, reduction.spread(problem.budget())))
+    budget, least, most = (
+        float(value.expand(problem.per_problem_shape)[index]) for value in (problem.budget(), survey.least, survey.most)
+    )
+    outside = _find(problem, index, entries.floor > entries.ceiling)
+    for term in entries.terms():
+        on_pole = term.is_infinite_at(entries.floor)
+        if outside is None and on_pole is not None:
+            outside = _find(problem, index, on_pole & (entries.floor == entries.ceiling))
+    if outside is not None:
+        entry, read = outside
+        bounds = f"[{read(entries.lower)}, {read(entries.upper)}]"
+        return f"has no feasible point: the bounds {bounds} of entry {entry} miss the domain of its term.\nWiden them"
+
+    usage = "x" if entries.has_unit_weights else "weights * x" if entries.has_linear_usage else "usage(x)"
+    label = statement.labels[-1]
+    # Enough digits to tell the budget from the range, and no more.
+    digits = next((d for d in range(6, 17) if f"{budget:.{d}g}" not in (f"{least:.{d}g}", f"{most:.{d}g}")), 6)
+    allowed = (
+        f"{least:.{digits}g} to {most:.{digits}g}" if entries.has_linear_usage else f"no less than {least:.{digits}g}"
+    )
+    request = f"asks for sum({usage}) {statement.sense} {budget:.{digits}g}, but its bounds allow {allowed}"
+    if least <= budget <= most:
+        return f"{request}, and a term is infinite at that end.\nMove the {label} inside that range"
+    change = "lower" if budget > most else "raise"
+    if label != "budget":  # the caller chose no bounds
+        return f"has {label} = {budget:.{digits}g}, but its entries allow {allowed}.\nYou must {change} the {label}"
+    return f"{request}.\nWiden the bounds or {change} the budget"
+
+
+def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
+    statement, entries = problem.statement, problem.entries()
+    labels = dict(zip(statement.names, statement.labels, strict=True))
+    lower, upper = entries.lower, entries.upper
+    if found := _find(problem, index, passes.has_no_box(entries)):
+        entry, read = found
+        low, high = labels["lower"], labels["upper"]
+        values = f"{low} = {read(lower)} and {high} = {read(upper)}"
+        return (
+            f"is invalid: {low} <= {high} must hold with a finite x between, but entry {entry} has {values}.\nFix them"
+        )
+    for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
+        for name, (holds, rule) in term.requirements().items():
+            if found := _find(problem, index, ~holds):
+                entry, read = found
+                label, value = labels[f"{role}.{name}"], read(term.parameters()[name])
+                return f"is invalid: {label} must be {rule}, but is {value} at entry {entry}.\nFix it"
+    with torch.no_grad():
+        reason = _nonconvexity(problem, index)
+    return reason or "is invalid at an entry that another rank holds.\nSee that rank's error"
+
+
+def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
+    """Say where a user's term curves the wrong way. The probes depend on the point that was refused: find it again."""
+    statement, entries = problem.statement, problem.entries()
+    if not entries.user_terms():
+        return None
+    x = entries.clamp(torch.zeros_like(entries.floor)).expand(problem.shape)
+    scale = problem.reduction().spread(problem.budget().abs())
+    if statement.group is None:  # other ranks may have raised already, and would not join a search
+        numbers = search.rules_for(statement.sense, statement.dtype, statement.dtype, statement.resolution)
+        flags = (torch.full((1,), flag, device=problem.device) for flag in (entries.has_linear_usage, False))
+        dual = Dual(entries, problem.reduction(), problem.budget(), search.Rules(*map(problem.tensor, numbers), *flags))
+        if dual.goal.status.expand(problem.per_problem_shape)[index] != Status.INVALID:
+            x = dual.conclude(dual.complete(dual.begin()))[0]
+            scale = dual.scale_of_budget(x)
+    for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
+        if is_built_in(term.maker()):
+            continue
+        flaw = certificate.flaw_of(entries, term, x, scale)
+        if found := _find(problem, index, ~flaw.one.isnan()):
+            entry, read = found
+            left, right = torch.minimum(*flaw), torch.maximum(*flaw)
+            slopes = f"{read(entries.slope(term, left))} at x = {read(left)} to {read(entries.slope(term, right))}"
+            what = f"curves the wrong way: its slope falls from {slopes} at x = {read(right)}"
+            if read(right - left) == "0":
+                what = f"is NaN at x = {read(left)}"
+            rule = f"the {role} must be defined and convex on the box"
+            return f"is invalid: {rule}, but entry {entry} {what}.\nNarrow the bounds"
+    if statement.group is not None:
+        return "is invalid: a term is not convex, or another rank holds a bad entry.\nSee the other ranks' errors"
+    return "is invalid: a term must be defined and convex on the box, but is not at some entry.\nNarrow the bounds"
+
+
+def _find(problem: Problem, index: tuple[int, ...], broken: Tensor) -> tuple[int, Callable[[Tensor], str]] | None:
+    """Return the first entry of a problem that is ``broken``, and a function that shows a value there."""
+    broken = problem.entries().among_present(broken).expand(problem.shape)[index[:-1]]
+    ids = problem.operands[SEGMENTS]
+    positions = (broken if ids is None else broken & (ids == index[-1])).nonzero()
+    if not len(positions):
+        return None
+    entry = int(positions[0])
+    return entry, lambda value: f"{float(torch.broadcast_to(value, problem.shape)[(*index[:-1], entry)]):.7g}"

@@ -1,0 +1,197 @@
+"""Checks of a solution that are worked out from the point alone, and not from the solver's state."""
+
+from functools import partial
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.errors import Status
+from torch_conrap.formulas.passes import BROKEN_RULE
+from torch_conrap.formulas.search import Rules
+from torch_conrap.graph.elementwise import epsilon, finite_or, iterate, product, tiny
+from torch_conrap.problem.entries import Entries, within_reach
+from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.reductions import Reduction
+from torch_conrap.terms.base import Term, Tilted, is_built_in
+from torch_conrap.terms.convexity import ROUNDINGS, Curve, Flaw, find_flaw
+from torch_conrap.terms.slopes import longest_step
+
+# What `check` finds at an entry, in rising order of precedence.
+NOT_STATIONARY, RUNS_AWAY, NOT_CONVEX = 1.0, 2.0, 3.0
+
+
+def check(entries: Entries, x: Tensor, multiplier: Tensor, scale_of_budget: Tensor, rules: Rules) -> Tensor:
+    """Return the gravest fault of each entry of a problem with a user's term, or 0.
+
+    ``scale_of_budget`` is the size of the budget plus that of the usage.
+    """
+    x, scale = _place_and_scale(entries, x, scale_of_budget)
+    noises = [_slope_noise(entries, term) for term in entries.terms()]
+    is_stationary = _is_stationary(entries, x, multiplier, scale, *noises)
+    code = torch.where(is_stationary, torch.zeros_like(x), NOT_STATIONARY)
+    code = torch.where(_runs_away(entries, x, multiplier, rules), RUNS_AWAY, code)
+    for term, noise in zip(entries.terms(), noises, strict=True):
+        if not is_built_in(term.maker()):
+            code = torch.where(torch.isnan(find_flaw(_curve(entries, term, noise), x, scale).one), code, NOT_CONVEX)
+    return entries.keep(code)
+
+
+def judge(status: Tensor, max_fault: Tensor) -> Tensor:
+    """Return the status of a problem after ``check``. A term that is not convex also explains any other failure."""
+    is_optimal = status == float(Status.OPTIMAL)
+    status = torch.where(is_optimal & (max_fault == NOT_STATIONARY), float(Status.NOT_CONVERGED), status)
+    status = torch.where(is_optimal & (max_fault == RUNS_AWAY), float(Status.UNBOUNDED), status)
+    was_posed = is_optimal | (status >= float(Status.INFEASIBLE))
+    return torch.where(was_posed & (max_fault == NOT_CONVEX), float(Status.INVALID), status)
+
+
+def flaw_of(entries: Entries, term: Term, x: Tensor, scale_of_budget: Tensor) -> Flaw:
+    """Return where ``check`` sees that ``term`` is not convex."""
+    curve = _curve(entries, term, _slope_noise(entries, term))
+    return find_flaw(curve, *_place_and_scale(entries, x, scale_of_budget))
+
+
+def fault_before_search(entries: Entries, budget: Tensor) -> Tensor:
+    """Return ``BROKEN_RULE`` where the probes fail at the budget's scale, which spares a long and pointless search."""
+    code = torch.zeros_like(entries.floor)
+    for term in entries.user_terms():
+        flaw = flaw_of(entries, term, torch.zeros_like(entries.floor), torch.abs(budget))
+        code = torch.where(torch.isnan(flaw.one), code, BROKEN_RULE)
+    return entries.keep(code)
+
+
+def _curve(entries: Entries, term: Term, noise: Tensor) -> Curve:
+    return Curve(term.value, partial(entries.slope, term), entries.floor, entries.ceiling, noise)
+
+
+def _place_and_scale(entries: Entries, x: Tensor, scale_of_budget: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a finite ``x``, and about how far the budget could move it."""
+    x = entries.clamp(finite_or(x, 0.0))
+    scale = torch.abs(x)
+    if entries.has_linear_usage:
+        scale = torch.maximum(scale, finite_or(scale_of_budget / torch.abs(entries.weights), 0.0))
+    return x, torch.where(scale > 0, within_reach(scale), 1.0)
+
+
+def _slope_noise(entries: Entries, term: Term) -> Tensor:
+    """Estimate the rounding of a slope that is the small difference of large parts, from where it is large."""
+    noise = torch.zeros_like(entries.floor)
+    if is_built_in(term.maker()):
+        return noise
+    centre = entries.clamp(noise)
+    for end, bound, inwards in zip(entries.ends(term), (entries.floor, entries.ceiling), (1, -1), strict=True):
+        anchor = torch.where(end.inner == bound, centre, bound)
+        further = entries.clamp(anchor + inwards * (1024 * epsilon(anchor) * torch.abs(anchor) + longest_step(anchor)))
+        slope, next_slope = (finite_or(torch.abs(entries.slope(term, at)), 0.0) for at in (anchor, further))
+        # The slope beside a pole says nothing of the rounding elsewhere.
+        noise = torch.maximum(noise, torch.where((slope <= 16 * next_slope) & (further != anchor), slope, 0.0))
+    return ROUNDINGS * epsilon(noise) * noise
+
+
+def _is_stationary(
+    entries: Entries, x: Tensor, multiplier: Tensor, scale: Tensor, cost_noise: Tensor, rate_noise: Tensor
+) -> Tensor:
+    """Tell where the Lagrangian's gradient changes sign within rounding of ``x``. NaN never passes."""
+    reach = 8 * epsilon(x) * scale + 2 * tiny(x)
+    cost, rate = entries.slopes(x)
+    price = finite_or(torch.abs(multiplier), 1.0)
+    size = finite_or(torch.abs(cost), 0.0) + finite_or(price * torch.abs(rate), 0.0)
+    size = size + finite_or(torch.abs(x) / entries.compliance(x, multiplier), 0.0)
+    allowed = epsilon(x) ** 0.5 * size + cost_noise + price * rate_noise
+    allowed = allowed + 16 * tiny(x) * (1 + finite_or(torch.abs(rate), 0.0))
+    for term in entries.user_terms():
+        unseen = ROUNDINGS * epsilon(x) * finite_or(torch.abs(term.value(x)) / scale, 0.0)
+        allowed = allowed + (unseen if term is entries.objective else price * unseen)
+    below, above = (_gradient(entries, entries.clamp(x + step), multiplier) for step in (-reach, reach))
+    holds = ((x - reach <= entries.floor) | (below <= allowed)) & ((x + reach >= entries.ceiling) | (above >= -allowed))
+    for term in entries.user_terms():  # a slope that was read further in than rounding explains proves nothing
+        holds = holds & (torch.abs(entries.trusted_point(term, x) - x) <= reach)
+    return holds
+
+
+class _Retreat(NamedTuple):
+    distance: Tensor
+    pull: Tensor
+    done: Tensor
+
+
+def _runs_away(entries: Entries, x: Tensor, multiplier: Tensor, rules: Rules) -> Tensor:
+    """Tell which entries have stopped on their way to infinity only because their slope was rounded to nothing."""
+    objective, centre = entries.objective, entries.clamp(torch.zeros_like(x))
+    first_slope = entries.slope(objective, centre)
+    side, way = -torch.sign(first_slope), torch.abs(x - centre)
+    last_slope, last_rate = (side * slope for slope in entries.slopes(entries.clamp(x + 1024 * side * way)))
+    is_open = torch.where(side > 0, entries.ceiling, -entries.floor) == inf
+    is_free = (last_rate == 0) | ((last_rate < 0) & (rules.lowest == 0)) | ((last_rate > 0) & (rules.highest == 0))
+    is_unpriced = (torch.abs(multiplier) <= 2 * tiny(x)) | (last_rate == 0)
+    may_run = is_open & is_free & is_unpriced & (side * (x - centre) > 0)
+
+    def retreat(now: _Retreat) -> _Retreat:
+        distance = now.distance / 2
+        pull = -side * entries.slope(objective, centre + side * distance)
+        return _Retreat(distance, pull, (pull > 0) | ~(distance > tiny(x)))
+
+    # A cost that is truly flat from some point on has a plain slope before it. One that fades has next to none.
+    distance, pull, _ = iterate(retreat, _Retreat(way, torch.zeros_like(way), ~may_run))
+    height = torch.abs(objective.value(centre + side * distance))
+    has_cancelled = (pull * distance < 1e-6 * height) & (pull < 1e-6 * torch.abs(first_slope))
+    return may_run & (pull > 0) & (last_slope <= 256 * pull) & (has_cancelled | (pull < tiny(x) ** 0.25))
+
+
+def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
+    """Return the largest relative violation of the KKT conditions in each problem."""
+    entries, reduction, x = problem.entries(), problem.reduction(), answer.x
+    multiplier = reduction.spread(answer.multiplier)
+    largest = reduction.spread(reduction.max(entries.keep(x.abs())))
+
+    # x is a rounded number, and may sit on a kink: the gradient has to change sign between its neighbours,
+    # unless one of them is on a bound.
+    reach = 2 * epsilon(x) * x.abs() + 2 * tiny(x)
+    below, above = (_gradient(entries, entries.clamp(x + step), multiplier) for step in (-reach, reach))
+    below, above = (
+        torch.where(x - reach > entries.floor, below, 0.0),
+        torch.where(x + reach < entries.ceiling, above, 0.0),
+    )
+    cost, rate = entries.slopes(x)
+    size = finite_or(cost.abs(), 0.0) + finite_or(product(multiplier, rate).abs(), 0.0)
+    size = size + finite_or(largest / entries.compliance(x, multiplier), 0.0)
+    if isinstance(entries.objective, Tilted):
+        size = size + entries.objective.tilt.abs()
+    return residual(problem, answer, entries, reduction, (below, above), size)
+
+
+def _gradient(entries: Entries, x: Tensor, multiplier: Tensor) -> Tensor:
+    """Return the Lagrangian's gradient. An infinite multiplier claims only that ``x`` minimises the usage."""
+    cost, rate = entries.slopes(x)
+    return torch.where(torch.abs(multiplier) == inf, torch.sign(multiplier) * rate, cost + product(multiplier, rate))
+
+
+def residual(
+    problem: Problem,
+    answer: Answer,
+    entries: Entries,
+    reduction: Reduction,
+    gradients: tuple[Tensor, Tensor],
+    size: Tensor,
+) -> Tensor:
+    """Return the residual, given the Lagrangian's gradient on both sides of ``x`` and the size of its parts."""
+    x, multiplier, budget, sense = answer.x, answer.multiplier, problem.budget(), problem.statement.sense
+    floor = tiny(x) ** 0.5
+    descent = torch.maximum(
+        torch.where(x > entries.floor, gradients[0], 0.0), torch.where(x < entries.ceiling, -gradients[1], 0.0)
+    )
+    descent = torch.where(descent.isnan(), inf, descent)  # a slope that is not known certifies nothing
+    outside = (x - entries.clamp(x)).abs() / (x.abs() + floor)
+    per_entry = reduction.max(entries.keep(torch.fmax(descent / (size + floor), outside).clamp(min=0.0)))
+
+    usage = entries.keep(entries.use(x))
+    total, magnitude, blur = reduction.sums([usage, usage.abs(), entries.rounding_of_use(x)])
+    excess = total - budget
+    may_be_slack = {"==": excess.abs(), "<=": excess, ">=": -excess}[sense].clamp(min=0.0)
+    missed = (torch.where(multiplier == 0, may_be_slack, excess.abs()) - blur) / (magnitude + budget.abs() + floor)
+    wrong_sign = {"==": multiplier != multiplier, "<=": multiplier < 0, ">=": multiplier > 0}[sense]
+
+    worst = torch.maximum(torch.maximum(per_entry, missed), wrong_sign.to(x.dtype))
+    return torch.where(answer.status == int(Status.EMPTY), 0.0, worst)

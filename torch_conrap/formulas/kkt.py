@@ -1,0 +1,151 @@
+"""The backward rule: implicit differentiation of the KKT conditions, entry by entry.
+
+On the free set, with ``h = phi'' + multiplier * g''``, both directions of differentiation solve the symmetric system
+
+    h * v + nu * g' = load          sum(g' * v) = demand
+
+In reverse mode ``load`` and ``demand`` are the cotangents of ``x`` and of the multiplier. See docs/mathematics.md.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.graph.elementwise import finite_or, indicator, tiny
+from torch_conrap.problem.entries import Entries
+
+# An entry with almost no curvature multiplies the rounding of nu by 1 / h. Two shifts of nu remove that rounding.
+REFINEMENTS = 2
+
+
+class Moments(NamedTuple):
+    """The sums that determine ``nu``, over the curved and over the flat (``h = 0``) free entries."""
+
+    pull: Tensor  # sum g' * load / h
+    slope: Tensor  # sum g'^2 / h
+    flat_pull: Tensor  # sum g' * load
+    flat_slope: Tensor  # sum g'^2
+
+
+class Balance(NamedTuple):
+    """The solution of the system for one problem. ``nu`` is ``shift + step``, kept apart for the sake of its digits."""
+
+    shift: Tensor
+    step: Tensor
+    flat_share: Tensor  # v / g' on the flat entries
+
+
+def balance(moments: Moments, shift: Tensor, demand: Tensor, binding: Tensor) -> Balance:
+    """Solve for ``nu``, from the moments of ``load - shift * g'``."""
+    by_flat = binding & (moments.flat_slope > 0)
+    by_curved = binding & (moments.slope > 0)
+    flat_slope = torch.where(by_flat, moments.flat_slope, 1.0)
+    curved_step = torch.where(by_curved, moments.pull - demand, 0.0) / torch.where(by_curved, moments.slope, 1.0)
+    step = torch.where(by_flat, moments.flat_pull / flat_slope, curved_step)
+    unmet = demand - moments.pull + step * moments.slope
+    return Balance(shift, step, torch.where(by_flat, unmet, 0.0) / flat_slope)
+
+
+class Linearisation:
+    """The KKT conditions around a solution. A failed problem's ``x`` is NaN, which puts it in no set."""
+
+    def __init__(self, entries: Entries, x: Tensor, multiplier: Tensor) -> None:
+        self.entries, self.x = entries, x
+        self.multiplier = finite_or(multiplier, 0.0)
+        self._builds_graph = isinstance(x, Tensor) and torch.is_grad_enabled()
+
+        # An entry that is left out has x = 0, which a lower bound of 0 already excludes.
+        inside = entries.is_inside(x)
+        self.free = inside if entries.constants.get("lower") == 0 else entries.among_present(inside)
+        self.curved = self.free
+        self.flat: Tensor | None = None
+        self.compliance: Tensor | None = None  # None stands for 1, as it does for the rate
+        if not entries.has_unit_curvature:
+            compliance = entries.compliance(x, multiplier)
+            if not entries.is_mild:
+                self.free = self.free & (compliance > 0)
+                self.flat = self.free & (compliance > 1 / tiny(x))
+                self.curved = self.free & ~self.flat
+            if self._builds_graph:
+                safe, at = self._restricted(self.curved)
+                compliance = safe.compliance(at, torch.where(self.curved, multiplier, 0.5))
+            self.compliance = torch.where(self.curved, compliance, 0.0)
+
+        self.rate: Tensor | None = None  # g'
+        self._usage_point = x
+        if not entries.has_unit_weights:
+            self._usage_point = entries.differentiable_point(entries.usage, x)
+            regular = self._solved() & torch.isfinite(entries.usage.derivative(self._usage_point))
+            safe, at = self._restricted(regular, self._usage_point)
+            self.rate = torch.where(regular, safe.usage.derivative(at), 0.0)
+
+    def moments(self, load: Tensor, shift: Tensor | None) -> Moments:
+        """Return each entry's part of the moments of ``load - shift * g'``."""
+        load = load if shift is None else load - self.rated(shift)
+        one = torch.ones_like(self.entries.floor)
+        compliance = indicator(self.curved, one) if self.compliance is None else self.compliance
+        pull = self.rated(self._complied(torch.where(self.curved, load, 0.0)))
+        flat_pull = flat_slope = torch.zeros_like(one)
+        if self.flat is not None:
+            flat_pull = self.rated(torch.where(self.flat, load, 0.0))
+            flat_slope = self.rated(self.rated(indicator(self.flat, one)))
+        return Moments(pull, self.rated(self.rated(compliance)), flat_pull, flat_slope)
+
+    def velocity(self, load: Tensor, solved: Balance) -> Tensor:
+        """Return ``v``, which is 0 off the free set."""
+        load = load if self.entries.is_mild else load - self.rated(solved.shift)
+        curved = self._complied(torch.where(self.curved, load - self.rated(solved.step), 0.0))
+        return curved if self.flat is None else torch.where(self.flat, self.rated(solved.flat_share), curved)
+
+    def sensitivity(self, name: str) -> tuple[Tensor, Tensor | None]:
+        """Return the derivatives of ``phi' + multiplier * g'`` on the free set, and of ``g``, in a term's parameter."""
+        role, parameter = name.split(".", 1)
+        if name == "objective.point" and self.entries.has_unit_curvature:
+            return -torch.ones_like(self.entries.floor), None
+        safe, at = self._restricted(self.free)
+        if role == "objective":
+            return torch.where(self.free, safe.objective.derivative_partial(parameter, at), 0.0), None
+        force = self.multiplier * torch.where(self.free, safe.usage.derivative_partial(parameter, at), 0.0)
+        regular = self._solved() & (torch.abs(self.entries.usage.value_partial(parameter, self._usage_point)) < inf)
+        safe, at = self._restricted(regular, self._usage_point)
+        return force, torch.where(regular, safe.usage.value_partial(parameter, at), 0.0)
+
+    def held_by(self, bound: str) -> Tensor:
+        """Tell which entries the bound holds. Where both are equal, it is the one that the entry presses against."""
+        entries, x = self.entries, self.x
+        presses_up = (x == entries.upper) & ((x != entries.lower) | (entries.gradient(x, self.multiplier) < 0))
+        return entries.among_present(presses_up if bound == "upper" else (x == entries.lower) & ~presses_up)
+
+    def gradient(self, name: str, cotangent: Tensor, velocity: Tensor, nu: Tensor) -> Tensor:
+        """Return the gradient of a bound or of a term's parameter."""
+        if name in ("lower", "upper"):
+            return torch.where(self.held_by(name), cotangent - self.rated(nu), 0.0)
+        force, usage = self.sensitivity(name)
+        gradient = velocity * -force
+        return gradient if usage is None else gradient - nu * usage
+
+    def rated(self, value: Tensor) -> Tensor:
+        """Return ``value * g'``."""
+        return value if self.rate is None else value * self.rate
+
+    def _complied(self, value: Tensor) -> Tensor:
+        return value if self.compliance is None else value * self.compliance
+
+    def _solved(self) -> Tensor:
+        return self.entries.among_present(~torch.isnan(self.x))
+
+    def _restricted(self, where: Tensor, x: Tensor | None = None) -> tuple[Entries, Tensor]:
+        """Return the entries and ``x`` with harmless values outside ``where``.
+
+        Masking a formula's output is enough for its value, but its gradient would still be ``0 * inf``.
+        """
+        x = self.x if x is None else x
+        if not self._builds_graph:
+            return self.entries, x
+
+        def restrict(value: Tensor) -> Tensor:
+            return torch.where(where, value, 0.5)
+
+        return self.entries.transformed(restrict, None), restrict(x)

@@ -1,0 +1,198 @@
+"""What each pass of the solver computes for one entry.
+
+A pass returns a named tuple. Its fields are summed over each problem, except that those named ``max_*`` are maximised.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.formulas.response import least_usage_point, respond, respond_in_the_limit, respond_with_compliance
+from torch_conrap.graph.elementwise import choose, epsilon, finite_or, product, tiny
+from torch_conrap.problem.entries import Entries
+from torch_conrap.terms.base import Term, is_built_in
+
+# Faults of an entry, in rising order of precedence.
+OUTSIDE_DOMAIN, UNATTAINED, BROKEN_RULE, NOT_A_NUMBER = 1.0, 2.0, 3.0, 4.0
+
+
+class Survey(NamedTuple):
+    """What is known of a problem before the search."""
+
+    entries: Tensor  # how many take part
+    least: Tensor  # the range of usage that the box allows
+    most: Tensor
+    least_size: Tensor  # sum |g| at the ends of that range
+    most_size: Tensor
+    max_fault: Tensor
+    max_guess: Tensor  # the multiplier at which the keenest entry takes all that it can
+
+
+class Sweep(NamedTuple):
+    """The usage at one multiplier."""
+
+    usage: Tensor
+    size: Tensor  # sum |g|
+    slope: Tensor  # S = -d usage / d multiplier
+
+
+class Way(NamedTuple):
+    """From the response at one end of the last bracket to that at the other. This is per entry, and never summed."""
+
+    x: Tensor
+    gap: Tensor  # the whole way, where it is finite
+    leap: Tensor  # one step of it, where it is infinite
+
+
+class Jump(NamedTuple):
+    """The entries that leap to infinity within the last bracket."""
+
+    usage: Tensor  # what they use per unit of their step
+    max_leaping: Tensor
+
+
+class Brink(NamedTuple):
+    """The multiplier from which a problem's usage stays at an end of its range, without its sign."""
+
+    max_multiplier: Tensor
+
+
+class Outcome(NamedTuple):
+    """What the final point is checked by."""
+
+    usage: Tensor
+    size: Tensor
+    blur: Tensor  # the excess that the rounding of x explains
+    max_fault: Tensor
+
+
+def survey(entries: Entries, budget: Tensor, is_warm: Tensor | bool = False) -> Survey:
+    """Check the data, measure the range of usage, and guess the multiplier, unless there is a warm start."""
+    zero = torch.zeros_like(entries.floor)
+    if entries.has_linear_usage:
+        at_floor, at_ceiling = product(entries.weights, entries.floor), product(entries.weights, entries.ceiling)
+        least, most = torch.minimum(at_floor, at_ceiling), torch.maximum(at_floor, at_ceiling)
+        # An entry without a bound may take the whole budget, and a start from a sample would miss it.
+        wanted = True if is_warm is False else ~is_warm | (most == inf)
+        guess = choose(wanted, lambda: _guess(entries, budget), lambda: zero - inf)
+    else:
+        least, most, guess = entries.use(least_usage_point(entries)), zero + inf, zero
+    sums = (zero + 1, least, most, torch.abs(least), torch.abs(most))
+    return Survey(*map(entries.keep, (*sums, fault(entries))), entries.keep(guess, -inf))  # type: ignore[call-arg]
+
+
+def _guess(entries: Entries, budget: Tensor) -> Tensor:
+    share = budget if entries.has_unit_weights else budget / entries.weights
+    # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfway.
+    middle = finite_or(0.5 * entries.floor + 0.5 * entries.ceiling, entries.ceiling)
+    cost = entries.slope(entries.objective, torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
+    return finite_or(-cost if entries.has_unit_weights else -cost / entries.weights, -inf)
+
+
+def fault(entries: Entries) -> Tensor:
+    """Return the gravest fault of each entry, or 0."""
+    lower, upper = entries.lower, entries.upper
+    code = torch.where(entries.floor > entries.ceiling, OUTSIDE_DOMAIN, torch.zeros_like(lower))
+    code = torch.where(has_no_box(entries), BROKEN_RULE, code)
+    for term in entries.terms():
+        for holds, _ in term.requirements().values():
+            code = torch.where(holds, code, BROKEN_RULE)
+    code = torch.where(torch.isnan(lower) | torch.isnan(upper), NOT_A_NUMBER, code)
+    for term in reversed(entries.terms()):
+        for value in reversed(term.parameters().values()):
+            code = torch.where(_is_usable(term, value), code, NOT_A_NUMBER)
+    return code
+
+
+def has_no_box(entries: Entries) -> Tensor:
+    """Tell where the bounds leave no real number between them."""
+    return (entries.lower > entries.upper) | (entries.lower == inf) | (entries.upper == -inf)
+
+
+def _is_usable(term: Term, parameter: Tensor) -> Tensor:
+    # A user's function may well give a meaning to an infinite parameter.
+    return torch.isfinite(parameter) if is_built_in(term.maker()) else ~torch.isnan(parameter)
+
+
+def sweep(entries: Entries, multiplier: Tensor) -> Sweep:
+    """Measure the usage of the response, and its slope."""
+    return sweep_with_response(entries, multiplier)[1]
+
+
+def sweep_with_response(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Sweep]:
+    """Return the response together with its sweep."""
+    x, compliance = respond_with_compliance(entries, multiplier)
+    if not entries.has_unit_weights:
+        rate = entries.slope(entries.usage, x)
+        compliance = torch.where(rate == 0, 0.0, rate * rate * compliance)
+    slope = torch.where(entries.among_present(entries.is_inside(x)), compliance, 0.0)
+    return x, Sweep(*_usage_and_size(entries, x), slope)
+
+
+def settle(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Return the response to any multiplier, finite or not."""
+    is_finite = torch.isfinite(multiplier)
+    if isinstance(is_finite, Tensor) and is_finite.all():
+        return respond(entries, multiplier)
+    within = respond(entries, finite_or(multiplier, 0.0))
+    return torch.where(is_finite, within, respond_in_the_limit(entries, multiplier))
+
+
+def brink(entries: Entries, direction: Tensor) -> Brink:
+    """Return the multiplier that takes each entry to ``respond_in_the_limit``."""
+    x = respond_in_the_limit(entries, direction)
+    cost, rate = entries.slopes(x)
+    if entries.has_linear_usage:
+        rate = rate * torch.sign(direction)
+        # An entry never quite reaches an end of its domain: take the multiplier at which it gets there in floats.
+        inwards = x + torch.sign(rate) * (epsilon(x) * torch.abs(x) + tiny(x))
+        needed = -finite_or(cost, entries.slope(entries.objective, inwards)) / rate
+        moves = (entries.floor < entries.ceiling) & (rate != 0)
+    else:  # no finite multiplier takes an entry to a minimiser of its usage inside the box
+        needed = torch.where(entries.is_inside(x), inf, torch.abs(cost / rate))
+        moves = x != respond(entries, torch.zeros_like(direction))
+    return Brink(torch.where(entries.among_present(moves & ~torch.isnan(needed)), needed, -inf))
+
+
+def way_between(entries: Entries, near: Tensor, x: Tensor, other: Tensor) -> Way:
+    """Return the way from ``x``, the response at ``near``, to the ``other`` response."""
+    length = torch.clamp(torch.abs(x), min=1.0)
+    if entries.has_linear_usage and not entries.objective.is_quadratic:
+        # Where the multiplier has underflowed, curved entries keep moving in the proportions that they had.
+        pace = epsilon(x) * torch.abs(entries.weights) * entries.compliance(x, near)
+        length = torch.where((pace > 0) & (pace < inf), pace, length)
+    leaps = torch.isfinite(x) & (torch.abs(other) == inf)
+    return Way(x, finite_or(other - x, 0.0), torch.where(leaps, torch.sign(other) * length, 0.0))
+
+
+def jump(entries: Entries, way: Way) -> Jump:
+    """Measure one leap."""
+    x, _, leap = way
+    gain = entries.use(leap) if entries.has_linear_usage else entries.use(x + leap) - entries.use(x)
+    return Jump(entries.keep(gain), entries.keep(torch.abs(torch.sign(leap))))
+
+
+def blend(entries: Entries, way: Way, share: Tensor, stride: Tensor) -> Tensor:
+    """Go a ``share`` of the finite way, and ``stride`` leaps."""
+    moved = way.x + product(share, way.gap) + product(stride, way.leap)
+    # A remnant below the rounding of the sum that left it is an exact zero.
+    cancelled = torch.abs(moved) < 2 * epsilon(moved) * torch.abs(way.x)
+    return entries.clamp(torch.where(cancelled, 0.0, moved))
+
+
+def inspect(entries: Entries, x: Tensor, at_edge: Tensor) -> Outcome:
+    """Measure the final point, and flag entries that are infinite or are forced onto a pole of a term."""
+    code = torch.where(torch.isfinite(x), torch.zeros_like(entries.floor), UNATTAINED)
+    for term in entries.terms():
+        on_pole = term.is_infinite_at(x)
+        if on_pole is not None:
+            code = torch.where(on_pole & (at_edge | (entries.floor >= entries.ceiling)), OUTSIDE_DOMAIN, code)
+    return Outcome(*_usage_and_size(entries, x), entries.rounding_of_use(x), entries.keep(code))
+
+
+def _usage_and_size(entries: Entries, x: Tensor) -> tuple[Tensor, Tensor]:
+    usage = entries.keep(entries.use(x))
+    never_negative = entries.has_unit_weights and entries.constants.get("lower") == 0
+    return usage, usage if never_negative else torch.abs(usage)

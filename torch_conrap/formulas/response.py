@@ -1,0 +1,173 @@
+"""The response ``x(multiplier)``: the minimiser of ``phi + multiplier * g`` over the box, entry by entry."""
+
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.formulas import brackets
+from torch_conrap.graph.elementwise import epsilon, finite_or, iterate, product, tiny
+from torch_conrap.problem.entries import Entries, within_reach
+from torch_conrap.terms import Linear, Log, Power
+from torch_conrap.terms.balls import BallMeasure, BallUsage
+from torch_conrap.terms.base import Tilted
+from torch_conrap.terms.convexity import ROUNDINGS
+from torch_conrap.terms.quadratic import parabola_minimum
+
+
+def respond(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Return the response to a finite multiplier."""
+    unbounded = _closed_form(entries, multiplier)
+    return _find_stationary_point(entries, multiplier) if unbounded is None else entries.clamp(unbounded)
+
+
+def respond_with_compliance(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the response, and ``1 / h`` there. The latter has a meaning only on the free set."""
+    if entries.has_linear_usage and entries.objective.has_inverse():
+        slope = _slope(entries, multiplier)
+        x = entries.clamp(entries.objective.inverse(slope))
+        return x, entries.objective.inverse_derivative(slope, x)
+    x = respond(entries, multiplier)
+    return x, entries.compliance(x, multiplier)
+
+
+def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
+    """Return the response to a multiplier that grows without end: the cheapest point of least usage.
+
+    A negative ``direction``, which needs a linear usage, gives the cheapest point of greatest usage.
+    """
+    zero = torch.zeros_like(direction)
+    if entries.has_linear_usage:
+        push = entries.weights * torch.sign(direction)
+        return torch.where(push > 0, entries.floor, torch.where(push < 0, entries.ceiling, respond(entries, zero)))
+    if not entries.usage.has_inverse():
+        return _find_stationary_point(entries, zero + inf)
+    frugal, cheapest = least_usage_point(entries), respond(entries, zero)
+    # Usages that differ by less than rounding must not count as flat, so ask the derivative.
+    is_flat = (entries.slope(entries.usage, within_reach(cheapest)) == 0) & (
+        entries.use(cheapest) <= entries.use(frugal)
+    )
+    return torch.where(is_flat, cheapest, frugal)
+
+
+def least_usage_point(entries: Entries) -> Tensor:
+    """Return a minimiser of a nonlinear usage over the box."""
+    zero = torch.zeros_like(entries.floor)
+    if entries.usage.has_inverse():
+        return entries.clamp(entries.usage.inverse(zero))
+    return _find_stationary_point(entries, zero + inf)
+
+
+def _slope(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Return the slope that the objective must have under a linear usage."""
+    if entries.has_unit_weights:
+        return -multiplier
+    slope = -multiplier * entries.weights
+    objective = entries.objective
+    if not isinstance(objective, Tilted) or entries.constants.get("objective.linear") == 0:
+        return slope
+    # A flat entry is tied at one multiplier. Rounding in the product could skip that tie; the quotient cannot.
+    return torch.where(multiplier == -objective.tilt / entries.weights, objective.tilt, slope)
+
+
+def _closed_form(entries: Entries, multiplier: Tensor) -> Tensor | None:
+    """Return the minimiser without the box, if this pair of terms has a formula for it."""
+    objective, usage, constants = entries.objective, entries.usage, entries.constants
+    if not objective.has_inverse():
+        return None
+    if entries.has_linear_usage:
+        return objective.inverse(_slope(entries, multiplier))
+
+    zero = torch.zeros_like(multiplier)
+    exponent = constants.get("usage.exponent") if type(usage) in (Power, BallUsage, BallMeasure) else None
+    if objective.is_quadratic and (usage.is_quadratic or exponent == 2):
+        curvature = objective.second_derivative(zero) + multiplier * usage.second_derivative(zero)
+        return parabola_minimum(-objective.derivative(zero) - multiplier * usage.derivative(zero), curvature)
+    if exponent == 1:
+        # The usage is linear on each side of 0, and x stays at 0 unless one side's minimiser lies on that side.
+        right, left = (objective.inverse(-multiplier * usage.derivative(zero + side)) for side in (1, -1))
+        return torch.clamp(zero, right, left)
+    if type(objective) is Linear and usage.has_inverse():
+        cheapest = objective.inverse(zero)
+        return torch.where(multiplier == 0, cheapest, usage.inverse(-objective.linear / multiplier))
+    untilted = all(constants.get(name) == 0 for name in ("objective.shift", "objective.linear", "usage.linear"))
+    if type(objective) is Log and type(usage) is Power and untilted:
+        size = (objective.scale / (multiplier * usage.scale * usage.exponent)) ** (1 / usage.exponent)
+        return torch.where(objective.scale == 0, 0.0, torch.sign(objective.gain) * size)
+    return None
+
+
+class _Descent(NamedTuple):
+    bracket: brackets.Bracket
+    x: Tensor
+    done: Tensor
+
+
+def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Solve ``phi' + multiplier * g' == 0`` within the box by the safeguarded Newton iteration."""
+    objective, usage = entries.terms()
+    floor, ceiling = entries.enclosure or (entries.floor, entries.ceiling)
+    left, right = within_reach(floor), within_reach(ceiling)
+    costs, rates = ([entries.slope(term, end) for end in (left, right)] for term in (objective, usage))
+    # Far out a derivative may overflow to NaN, which leaves that end in play.
+    left_pull, right_pull = (-(cost + product(multiplier, rate)) for cost, rate in zip(costs, rates, strict=True))
+    zero = torch.zeros_like(left_pull + right_pull + left)
+    low, high = floor + zero, ceiling + zero
+    at_floor, at_ceiling = (left_pull < 0) | (low >= high), right_pull > 0
+    if entries.user_terms():  # an iteration would only come close to a root on a bound
+        at_floor = at_floor | ((left_pull == 0) & (right_pull < 0) & (left == floor) & (multiplier != 0))
+        at_ceiling = at_ceiling | ((right_pull == 0) & (left_pull > 0) & (right == ceiling) & (multiplier != 0))
+
+    # A term that falls for ever takes x to the bound unless the other rises, even where its slope has underflowed.
+    cheapest, frugal = (
+        term.inverse(torch.zeros_like(multiplier)) if term.has_inverse() else None for term in (objective, usage)
+    )
+    for minimiser, other_slopes, counts in ((cheapest, rates, multiplier < inf), (frugal, costs, multiplier > 0)):
+        if minimiser is not None:
+            at_floor = at_floor | (counts & (minimiser == -inf) & (other_slopes[0] >= 0))
+            at_ceiling = at_ceiling | (counts & (minimiser == inf) & (other_slopes[1] <= 0))
+
+    start = torch.clamp(zero, low, high)
+    settled = at_floor | at_ceiling
+    if cheapest is not None:
+        cheapest = torch.clamp(cheapest, low, high)
+        start = torch.where(multiplier == 0, cheapest, finite_or(cheapest, start))
+        settled = settled | (multiplier == 0)
+    if entries.present is not None:
+        settled = settled | ~entries.present
+
+    def is_too_low(x: Tensor) -> Tensor:
+        """Tell which way to leave a slope that is NaN: away from a bound close by, or else back from an overflow."""
+        if not entries.user_terms():
+            return x <= low
+        below, above = x - entries.floor, entries.ceiling - x
+        is_close = torch.minimum(below, above) <= ROUNDINGS * epsilon(x) * (torch.abs(x) + 1)
+        return (is_close & (below <= above)) | (~is_close & (x < 0))
+
+    def step(state: _Descent) -> _Descent:
+        cost, rate = entries.slopes(state.x)
+        price = product(multiplier, rate)
+        pull = -(cost + price)
+        pull = torch.where(torch.isnan(pull), torch.where(is_too_low(state.x), zero + inf, -inf), pull)
+        bracket = brackets.tighten(state.bracket, state.x, pull)
+        newton = pull * entries.compliance(state.x, multiplier)
+        newton = torch.where(newton == 0, torch.nan, newton)  # infinite curvature says nothing of the distance
+        if entries.user_terms():  # from next to 0, Newton's steps would climb through the exponents one by one
+            is_lost = torch.abs(state.x) < epsilon(pull) ** 2 * finite_or(bracket.high - bracket.low, 0.0)
+            creeps = (torch.abs(newton) > 0.1 * torch.abs(state.x)) & (torch.abs(newton) < 1e4 * torch.abs(state.x))
+            newton = torch.where(is_lost & creeps, torch.nan, newton)
+        # Beside a pole every step is tiny, so a tiny step counts only if the two slopes nearly cancel.
+        tolerance = torch.where(
+            torch.abs(newton) <= 0.5 * epsilon(pull) * torch.abs(state.x), 0.01, epsilon(pull) + zero
+        )
+        converged = torch.abs(pull) <= tolerance * finite_or(torch.abs(cost) + torch.abs(price), 0.0)
+        closed = brackets.is_closed(bracket) | (bracket.steps >= brackets.STEP_LIMIT)
+        best_end = torch.where(torch.abs(bracket.low_value) < torch.abs(bracket.high_value), bracket.low, bracket.high)
+        onward = torch.where(closed, best_end, brackets.next_point(bracket, state.x, newton))
+        return _Descent(bracket, torch.where(converged, state.x, onward), converged | closed)
+
+    bracket = brackets.enclose(low, high, finite_or(left_pull, inf), finite_or(right_pull, -inf))
+    x = iterate(step, _Descent(bracket, start, settled)).x
+    x = torch.where(torch.abs(x) <= 2 * tiny(x), entries.clamp(zero), x)
+    return torch.where(at_floor, low, torch.where(at_ceiling, high, x))

@@ -1,0 +1,155 @@
+"""Turning what a caller passes into numbers and tensors of one type on one device."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torch_conrap import pytorch_state
+from torch_conrap.frontend import arrays
+
+_FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+
+
+def result_type(labels: Sequence[str], values: Sequence[Any]) -> torch.dtype:
+    """Return the promoted floating type of the tensors, by PyTorch's rule that 0-d tensors count last.
+
+    NumPy arrays count only when there is no floating tensor.
+    """
+    best: torch.dtype | None = None
+    best_rank = 0
+    for label, value in zip(labels, values, strict=True):
+        if isinstance(value, Tensor):
+            dtype, rank = value.dtype, 3 if value.dim() else 2
+            if dtype not in _FLOATS:
+                if dtype.is_complex or dtype.is_floating_point:
+                    raise TypeError(f"{label} must be real, in 16, 32 or 64 bits, got a tensor of {dtype}")
+                continue
+        elif isinstance(value, np.ndarray) and (dtype := _from_numpy(label, value).dtype).is_floating_point:
+            rank = 1
+        else:
+            continue
+        if best is None or rank > best_rank:
+            best, best_rank = dtype, rank
+        elif rank == best_rank and dtype != best:
+            best = torch.promote_types(best, dtype)
+    return torch.get_default_dtype() if best is None else best
+
+
+def working_type(result: torch.dtype) -> torch.dtype:
+    """Return the type that the operands are held in: half precision is widened."""
+    return torch.float64 if result == torch.float64 else torch.float32
+
+
+def resolution(values: Iterable[Any], dtype: torch.dtype) -> float:
+    """Return the largest epsilon among ``dtype`` and the floating tensors of ``values``."""
+    coarsest = torch.finfo(dtype).eps
+    for value in values:
+        if isinstance(value, Tensor) and value.dtype != dtype and value.is_floating_point():
+            coarsest = max(coarsest, torch.finfo(value.dtype).eps)
+    return coarsest
+
+
+def common_device(labels: Sequence[str], values: Sequence[Any]) -> torch.device:
+    """Return the device of the tensors. As in PyTorch, a 0-d tensor on the CPU goes with any device."""
+    device, owner = None, ""
+    for label, value in zip(labels, values, strict=True):
+        if isinstance(value, Tensor) and (value.dim() or not value.is_cpu):
+            if device is None:
+                device, owner = value.device, label
+            elif value.device != device:
+                raise ValueError(f"{label} must be on the same device as {owner} ({device}), got {value.device}")
+    return torch.empty(0).device if device is None else device
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether ``value`` is a Python or NumPy real number."""
+    return isinstance(value, (float, int, np.floating, np.integer))
+
+
+def as_operand(label: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor | float:
+    """Return a number as a float, and anything else as a tensor."""
+    if isinstance(value, Tensor):
+        if value.layout != torch.strided or value.is_nested:
+            raise TypeError(
+                f"{label} must be a dense tensor, got a {'nested' if value.is_nested else value.layout} one"
+            )
+        pytorch_state.require_storage(label, value)
+        return value if value.dtype == dtype and value.device == device else value.to(device, dtype)
+    if isinstance(value, (float, int, torch.SymInt, torch.SymFloat)) and pytorch_state.is_symbolic(value):  # type: ignore[arg-type]
+        # As a product, a number that changes is an input of the compiled graph, and not a constant in it.
+        return torch.ones((), dtype=torch.float64, device="cpu").mul(cast(float, value)).to(device, dtype)
+    if is_number(value):
+        return float(value) + 0.0  # drops the sign of a zero, which no cache tells apart
+    return _as_tensor(label, value, dtype, device)
+
+
+def as_data(label: str, value: Any, masked: float) -> Tensor:
+    """Return a tensor or an array-like as a tensor of its own type, with the value ``masked`` where it was masked."""
+    value, hidden = arrays.unmask(value)
+    if not isinstance(value, (Tensor, np.ndarray)):
+        raise TypeError(f"{label} must be a tensor, got {value!r:.80}")
+    pytorch_state.require_storage(label, value)
+    return (
+        value
+        if isinstance(value, Tensor)
+        else _from_numpy(label, value if hidden is None else np.where(hidden, masked, value))
+    )
+
+
+def as_mask(mask: Any, device: torch.device) -> Tensor:
+    """Return a boolean tensor."""
+    mask = _as_tensor("mask", arrays.unmask(mask)[0], None, device)
+    if mask.dtype != torch.bool:
+        raise TypeError(f"mask must be boolean, with True for the entries that take part, got {mask.dtype}")
+    return mask
+
+
+def as_segments(segments: Any, num_segments: Any, device: torch.device) -> tuple[Tensor, int | None]:
+    """Return the ids as int64, and their count if it was given."""
+    ids = _as_tensor("segments", arrays.whole("segments", segments), None, device)
+    if ids.numel() > 0 and (ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool):
+        raise TypeError(f"segments must hold integer ids, got {ids.dtype}")
+    if ids.dim() != 1:
+        raise ValueError(f"segments must be 1-D, got shape {tuple(ids.shape)}")
+    num_segments = arrays.as_python(num_segments)
+    if num_segments is not None:
+        if isinstance(num_segments, bool) or not isinstance(num_segments, (int, torch.SymInt)):
+            raise TypeError(f"num_segments must be an integer, got {num_segments!r}")
+        if num_segments < 0:
+            raise ValueError(f"num_segments must be >= 0, got {num_segments}")
+    return ids.long(), num_segments
+
+
+def _as_tensor(label: str, value: Any, dtype: torch.dtype | None, device: torch.device) -> Tensor:
+    if isinstance(value, np.ndarray):
+        value = _from_numpy(label, value)
+    if isinstance(value, Tensor):
+        pytorch_state.require_storage(label, value)
+        return value.to(device, dtype)
+    rule = f"{label} must be a tensor, a number, or a list or array of numbers"
+    if not isinstance(value, (list, tuple, range, bool)):
+        raise TypeError(f"{rule}, got {value!r}")
+    if _holds_graph(value):
+        raise TypeError(f"{rule}, got a list of tensors that need gradients; join them with torch.stack")
+    try:
+        return torch.tensor(value, dtype=dtype, device=device)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{rule}, got {value!r:.80}") from error
+
+
+def _holds_graph(value: Any) -> bool:
+    if isinstance(value, (list, tuple)):
+        return any(_holds_graph(item) for item in value if not isinstance(item, (int, float)))
+    return isinstance(value, Tensor) and value.requires_grad
+
+
+def _from_numpy(label: str, array: Any) -> Tensor:
+    if torch.compiler.is_compiling():
+        return torch.as_tensor(array)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(f"{label} must hold real numbers, got an array of {array.dtype}")
+    # PyTorch takes neither read-only arrays, negative strides nor a foreign byte order.
+    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))

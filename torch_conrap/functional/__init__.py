@@ -1,0 +1,1 @@
+"""The public functions. Each states a problem in a few lines."""

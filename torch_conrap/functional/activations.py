@@ -1,0 +1,126 @@
+"""Sparse and constrained alternatives to softmax. Each takes the options of ``solve``."""
+
+from collections.abc import Mapping
+from math import inf
+from typing import Any, Unpack
+
+import torch
+from torch import Tensor
+
+from torch_conrap.frontend import arrays, conversion
+from torch_conrap.frontend.options import ActivationOptions, Dim, Value
+from torch_conrap.frontend.posing import Posed, pose
+from torch_conrap.functional.top_k import at_most_all, hard_top_k
+from torch_conrap.terms import SquaredDistance, Term
+from torch_conrap.terms.scored import NormShares, Shannon, SmoothTopK, SparseTopK, Tsallis, Tsallis15
+
+_LABELS = {"objective.point": "scores"}
+_CAPPED_LABELS = {"lower": "floor", "upper": "cap"}
+_TOP_K_LABELS = {**_LABELS, "budget": "k"}
+
+
+def sparsemax(scores: Value, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> Tensor:
+    """Return the probability vector nearest to ``scores``.
+
+    >>> tc.sparsemax(torch.tensor([1.0, 0.5, -1.0]))
+    tensor([0.7500, 0.2500, 0.0000])
+    """
+    return pose_entmax(scores, 2.0, {**options, "dim": dim}).minimiser()
+
+
+def entmax(scores: Value, alpha: Value = 1.5, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> Tensor:
+    """Return the probability vector ``p`` that maximises ``scores . p`` plus the Tsallis entropy of order ``alpha``.
+
+    ``alpha >= 1`` is one value per problem, and differentiable. 1 gives softmax and 2 gives sparsemax.
+
+    >>> tc.entmax(torch.tensor([1.0, 0.0, -2.0]))
+    tensor([0.8307, 0.1693, 0.0000])
+    """
+    return pose_entmax(scores, alpha, {**options, "dim": dim}).minimiser()
+
+
+def normmax(scores: Value, alpha: Value = 2.0, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> Tensor:
+    """Return the probability vector ``p`` that maximises ``scores . p - norm(p, alpha)``, for ``alpha > 1``.
+
+    >>> tc.normmax(torch.tensor([1.0, 0.8, -1.0]))
+    tensor([0.5714, 0.4286, 0.0000])
+    """
+    posed = pose_normmax(scores, alpha, {**options, "dim": dim})
+    return posed.restore(solve_normmax(posed))
+
+
+def capped_softmax(
+    scores: Value, cap: Value, dim: Dim = -1, *, floor: Value = 0.0, **options: Unpack[ActivationOptions]
+) -> Tensor:
+    """Return the probability vector with ``floor <= p <= cap`` that is nearest to softmax in KL divergence.
+
+    >>> tc.capped_softmax(torch.tensor([1.0, 1.0, 5.0]), 0.7)
+    tensor([0.1500, 0.1500, 0.7000])
+    """
+    return pose(
+        Shannon(scores), 1.0, {**options, "dim": dim}, lower=floor, upper=cap, labels=_CAPPED_LABELS
+    ).minimiser()
+
+
+def soft_topk(
+    scores: Value,
+    k: Value,
+    dim: Dim = -1,
+    *,
+    temperature: Value = 1.0,
+    sparse: bool = False,
+    hard: bool = False,
+    **options: Unpack[ActivationOptions],
+) -> Tensor:
+    """Return a vector in ``[0, 1]`` that sums to ``k``, and tends to the top-k mask as ``temperature`` falls.
+
+    It maximises ``scores . x / temperature`` plus the binary entropy, or with ``sparse`` minus ``sum(x**2) / 2``.
+    ``hard`` returns the 0/1 mask of the ``round(k)`` highest scores, the first of equal ones, with the soft gradient.
+    Where padding, a mask or a small segment leaves fewer than ``k`` entries, all of them are selected.
+
+    >>> tc.soft_topk(torch.tensor([1.0, 0.5, 0.2]), 2, sparse=True)
+    tensor([1.0000, 0.6500, 0.3500])
+    """
+    sparse, hard = arrays.as_python(sparse), arrays.as_python(hard)
+    for name, flag in (("sparse", sparse), ("hard", hard)):
+        if not isinstance(flag, bool):
+            raise TypeError(f"{name} must be True or False, got {flag!r:.80}")
+    is_projection = sparse and conversion.is_number(temperature) and temperature == 1
+    objective = (
+        SquaredDistance(scores) if is_projection else (SparseTopK if sparse else SmoothTopK)(scores, temperature)
+    )
+    posed = at_most_all(pose(objective, k, {**options, "dim": dim}, lower=0.0, upper=1.0, labels=_TOP_K_LABELS))
+    soft = posed.solve().x
+    return posed.restore(hard_top_k(posed) + (soft - soft.detach()) if hard else soft)
+
+
+def pose_entmax(scores: Value, alpha: Any, options: Mapping[str, Any]) -> Posed:
+    """State the problem of entmax, by a cheaper term where ``alpha`` is a number that has one."""
+    objective: Term
+    if conversion.is_number(alpha) and alpha in (1, 1.5, 2):
+        objective = Shannon(scores) if alpha == 1 else Tsallis15(scores) if alpha == 1.5 else SquaredDistance(scores)
+    else:
+        objective = Tsallis(scores, _finite_alpha(alpha))
+    return pose(objective, 1.0, options, lower=0.0, labels=_LABELS)
+
+
+def pose_normmax(scores: Value, alpha: Any, options: Mapping[str, Any]) -> Posed:
+    """State the separable problem that normmax reduces to."""
+    return pose(NormShares(scores, _finite_alpha(alpha)), 1.0, options, lower=0.0)
+
+
+def solve_normmax(posed: Posed) -> Tensor:
+    """Return normmax with the problem's axis last: the ``alpha``-th roots of the shares, normalised."""
+    problem, shares = posed.problem(), posed.solve().x
+    reduction, positive = problem.reduction(), shares > 0
+    # Zeros, and the NaN of a failed problem, pass by all arithmetic.
+    alpha = torch.where(positive, problem.named("objective.alpha"), 1.0)
+    roots = torch.where(positive, torch.where(positive, shares, 1.0) ** (1 / alpha), 0.0)
+    total = reduction.sum(roots)
+    return torch.where(positive, roots / reduction.spread(torch.where(total > 0, total, 1.0)), shares)
+
+
+def _finite_alpha(alpha: Any) -> Any:
+    if conversion.is_number(alpha) and abs(alpha) == inf:
+        raise ValueError(f"alpha must be finite, got {alpha!r}")
+    return alpha

@@ -1,0 +1,77 @@
+"""What ``solve`` returns."""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torch_conrap.errors import Status
+from torch_conrap.formulas import certificate
+from torch_conrap.frontend.posing import Posed
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.entries import Entries
+from torch_conrap.problem.problem import Answer
+from torch_conrap.terms.base import Term, is_built_in
+
+
+class Solution:
+    """The minimisers of a batch of problems, and what is known of them.
+
+    ``value`` and ``kkt_residual`` read the inputs when they are called, so call them before changing an input in place.
+    """
+
+    def __init__(self, posed: Posed, answer: Answer) -> None:
+        self._posed, self._answer = posed, answer
+        #: The minimiser. Differentiable.
+        self.x = posed.restore(answer.x)
+        #: The lambda of ``phi + lambda * (g - budget)``, one per problem; 0 when the budget is slack. Differentiable.
+        self.multiplier = posed.restore_per_problem(answer.multiplier)
+        #: The ``Status`` of each problem, as integers.
+        self.status = posed.restore_per_problem(answer.status.clone())
+        #: How many multipliers were tried for each problem.
+        self.iterations = posed.restore_per_problem(answer.iterations)
+
+    @property
+    def value(self) -> Tensor:
+        """The objective at ``x``, one per problem. Differentiable."""
+        problem, answer = self._posed.problem(), self._answer
+        problem.require_storage(answer)
+        entries, reduction = problem.entries(), problem.reduction()
+        solved = answer.status == int(Status.OPTIMAL)
+        counted = entries.among_present(reduction.spread(solved))
+        safe = entries.transformed(lambda value: torch.where(counted, value, 0.5), None)
+        x = torch.where(counted, answer.x, 0.5)
+        cost = _with_finite_gradient(partial(self._cost, safe.objective), safe, safe.objective, x)
+        use = _with_finite_gradient(safe.usage.value if safe.user_terms() else safe.use, safe, safe.usage, x)
+        value, usage = reduction.sums([torch.where(counted, part, 0.0) for part in (cost, use)])
+        # Zero, but it gives the budget its gradient of -multiplier at a vertex too, where x has none.
+        excess = usage - finite_or(problem.budget(), 0.0)
+        value = value + finite_or(answer.multiplier.detach(), 0.0) * torch.where(solved, excess - excess.detach(), 0.0)
+        return self._posed.restore_per_problem(
+            torch.where(answer.status >= int(Status.NAN_INPUT), value + torch.nan, value)
+        )
+
+    def kkt_residual(self) -> Tensor:
+        """Return the largest relative violation of the KKT conditions, one per problem; NaN where there is no ``x``."""
+        self._posed.problem().require_storage(self._answer)
+        with torch.no_grad():
+            return self._posed.restore_per_problem(self._residual())
+
+    def __repr__(self) -> str:
+        return f"Solution(x={self.x!r}, multiplier={self.multiplier!r}, status={self.status!r})"
+
+    def _cost(self, objective: Term, x: Tensor) -> Tensor:
+        """Return each entry's part of the objective."""
+        return objective.value(x)
+
+    def _residual(self) -> Tensor:
+        return certificate.kkt_residual(self._posed.problem(), self._answer)
+
+
+def _with_finite_gradient(function: Callable[[Tensor], Tensor], entries: Entries, term: Term, x: Tensor) -> Tensor:
+    """Return ``function(x)``, differentiated just inside a bound on which autograd fails for ``term``."""
+    if is_built_in(term.maker()):
+        return function(x)
+    inside = function(entries.differentiable_point(term, x))
+    return inside + finite_or((function(x) - inside).detach(), 0.0)

@@ -1,0 +1,52 @@
+"""The front door."""
+
+from math import inf
+from typing import Unpack
+
+from torch_conrap.frontend.conversion import is_number
+from torch_conrap.frontend.options import Options, Sense, Value
+from torch_conrap.frontend.posing import pose
+from torch_conrap.functional.solution import Solution
+from torch_conrap.terms import Linear, Term
+
+WEIGHTS_LABEL = {"usage.linear": "weights"}
+
+
+def solve(
+    objective: Term,
+    budget: Value,
+    *,
+    weights: Value = 1.0,
+    usage: Term | None = None,
+    sense: Sense = "==",
+    lower: Value = -inf,
+    upper: Value = inf,
+    warm_start: Value | None = None,
+    **options: Unpack[Options],
+) -> Solution:
+    """Minimise ``sum(objective(x))`` subject to ``sum(weights * x) == budget`` and ``lower <= x <= upper``.
+
+    ``sense`` may also be ``"<="`` or ``">="``. A term given as ``usage`` replaces ``weights * x``, and needs ``"<="``.
+    ``warm_start`` is an earlier ``multiplier``; it changes the time, not the answer.
+
+    >>> cost = tc.terms.Quadratic(torch.tensor([8.0, 1.0, 1.0]), linear=[0, -2, -2])
+    >>> solution = tc.solve(cost, 4, weights=[1, 1, 2], lower=[0.5, 0.5, 0], upper=[2, 3, 1])
+    >>> solution.x, solution.multiplier
+    (tensor([0.5000, 1.5000, 1.0000]), tensor(0.5000))
+    """
+    labels = None
+    if usage is None:
+        usage, labels = Linear(weights), WEIGHTS_LABEL
+    elif not (is_number(weights) and weights == 1):
+        raise ValueError(f"weights must be left out when usage is given, got weights={weights!r:.80}")
+    posed = pose(
+        objective,
+        budget,
+        {**options, "warm_start": warm_start},
+        usage=usage,
+        sense=sense,
+        lower=lower,
+        upper=upper,
+        labels=labels,
+    )
+    return Solution(posed, posed.solve())

@@ -1,0 +1,1 @@
+"""The solver as PyTorch sees it: autograd, the operators and ``vmap``."""

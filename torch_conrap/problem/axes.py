@@ -1,0 +1,99 @@
+"""Shapes: which axes make one problem, and the way between the caller's layout and one with that axis last."""
+
+from collections.abc import Mapping, Sequence
+from itertools import dropwhile, product
+from operator import index
+from typing import Any
+
+from torch import Tensor
+
+from torch_conrap.problem.problem import broadcast
+
+
+def broadcast_named(shapes: Mapping[int, Sequence[int]], labels: Sequence[str]) -> tuple[int, ...]:
+    """Return the shape that the shapes broadcast to, or say that they do not. Their keys index ``labels``."""
+    result = broadcast(list(shapes.values())) if shapes else ()
+    if len(shapes) > 1 and not all(_broadcasts(shape, result) for shape in shapes.values()):
+        listing = ", ".join(f"{labels[at]} {tuple(shape)}" for at, shape in shapes.items())
+        raise ValueError(f"the arguments must broadcast together, got shapes {listing}")
+    return result
+
+
+def _broadcasts(a: Sequence[int], b: Sequence[int]) -> bool:
+    return all(a[axis] == b[axis] or a[axis] == 1 or b[axis] == 1 for axis in range(-min(len(a), len(b)), 0))
+
+
+class Axes:
+    """The axes ``dim`` of entries with a given ``shape``. They count from the end, as broadcasting does."""
+
+    __slots__ = ("dims", "num_segments", "shape")
+
+    def __init__(self, dim: Any, shape: tuple[int, ...], num_segments: int | None = None) -> None:
+        self.shape, self.num_segments = shape, num_segments
+        self.dims = (-1,) if type(dim) is int and dim == -1 and shape else _from_the_end(dim, shape)
+
+    def per_problem(self, label: str, value: Tensor) -> Tensor:
+        """Return a per-problem argument with the axes of a problem in place, or explain what its shape should be."""
+        shape, count = self.shape, self.num_segments
+        kept = tuple(
+            (1 if count is None else count) if axis in self.dims else shape[axis] for axis in range(-len(shape), 0)
+        )
+        batch = tuple(shape[axis] for axis in range(-len(shape), 0) if axis not in self.dims)
+        given = tuple(value.shape)
+        if count is None and given == batch:
+            return value.reshape(kept)
+        along = [given[axis] == 1 or given[axis] == kept[axis] for axis in self.dims if -axis <= len(given)]
+        if all(along) and _broadcasts(given, kept):
+            return value
+        # Any batch axis may have size 1, and leading axes of size 1 may be left off.
+        options = dict.fromkeys(
+            tuple(dropwhile(lambda size: size == 1, sizes)) for sizes in product(*[(size, 1) for size in kept])
+        )
+        fits = [*([batch] if count is None else []), kept, *options, (1,)]
+        if self.dims == (-1,) and _broadcasts((*given, 1), kept):
+            fits.append((*given, 1))
+        listing = " or ".join(map(str, dict.fromkeys(filter(None, fits))))
+        raise ValueError(
+            f"{label} must hold one value per problem, got shape {given}. For entries of shape {shape}, "
+            f"pass a number or shape {listing}{'' if count is None else ', with one per segment along dim'}. "
+            f"More axes in front of {kept} pose more problems."
+        )
+
+    def arrange(self, value: Tensor) -> Tensor:
+        """Return ``value`` with the axes of a problem merged into the last one."""
+        dims = self.dims
+        if value.dim() < -dims[0]:
+            value = value.reshape((1,) * (-dims[0] - value.dim()) + tuple(value.shape))
+        if len(dims) == 1:
+            return value if dims[0] == -1 else value.movedim(dims[0], -1)
+        value = value.movedim(dims, tuple(range(-len(dims), 0)))
+        if any(size != 1 for size in value.shape[-len(dims) :]):
+            value = value.expand(*value.shape[: -len(dims)], *[self.shape[axis] for axis in dims])
+        return value.flatten(-len(dims))
+
+    def restore(self, x: Tensor) -> Tensor:
+        """Undo ``arrange`` on a value per entry."""
+        dims = self.dims
+        if len(dims) == 1:
+            return x if dims[0] == -1 else x.movedim(-1, dims[0]).contiguous()
+        x = x.unflatten(-1, [self.shape[axis] for axis in dims])
+        return x.movedim(tuple(range(-len(dims), 0)), dims).contiguous()
+
+    def restore_per_problem(self, value: Tensor) -> Tensor:
+        """Return a value per problem in the batch shape, or with its segments along ``dim``."""
+        return value.squeeze(-1) if self.num_segments is None else value.movedim(-1, self.dims[0])
+
+
+def _from_the_end(dim: Any, shape: tuple[int, ...]) -> tuple[int, ...]:
+    given = dim if isinstance(dim, (tuple, list)) else (dim,)
+    if not given or any(isinstance(axis, bool) or not hasattr(axis, "__index__") for axis in given):
+        raise TypeError(f"dim must be an integer or a non-empty tuple of integers, got {dim!r}")
+    rank = len(shape)
+    if rank == 0:
+        raise ValueError("a problem needs an axis of entries, got only scalars; pass a tensor of shape (..., n)")
+    if not all(-rank <= axis < rank for axis in given):
+        raise ValueError(f"dim must lie between {-rank} and {rank - 1} for entries of shape {shape}, got {dim!r}")
+    dims = sorted([index(axis) % rank - rank for axis in given])
+    if len(set(dims)) < len(dims):
+        raise ValueError(f"dim must not repeat an axis, got {dim!r}")
+    return tuple(dims)
