@@ -1,0 +1,75 @@
+"""Simpler forms of an operation. They keep every value, NaN and infinity too, except for the sign of a zero."""
+
+from collections.abc import Callable, Sequence
+from math import inf
+
+from torch_conrap.graph.nodes import Node
+
+# The argument that leaves the other as it is.
+_NEUTRAL: dict[str, float] = {"add": 0, "sub": 0, "mul": 1, "div": 1, "pow": 1, "and": True, "or": False}
+_NEUTRAL |= {"maximum": -inf, "at_least": -inf, "minimum": inf, "at_most": inf}
+_COMMUTATIVE = ("add", "mul", "and", "or", "eq", "ne", "maximum", "minimum")
+# Powers up to this one are products.
+LARGEST_WHOLE_POWER = 8
+
+
+def simplified(
+    apply: Callable[..., Node], constant: Callable[[float], Node], op: str, args: Sequence[Node]
+) -> Node | None:
+    """Return a simpler node for ``op(*args)``, or None. Not all of the arguments are constants."""
+    if op == "where":
+        return _selection(apply, *args)
+    if len(args) == 1:
+        (a,) = args
+        if op == a.op and op in ("neg", "not"):
+            return a.args[0]
+        return (apply(op, a.args[0]) if a.op == "neg" else a if a.op == "abs" else None) if op == "abs" else None
+
+    a, b = args
+    if op in _COMMUTATIVE and a.op == "constant":
+        return apply(op, b, a)
+    if (op in _NEUTRAL and b.equals(_NEUTRAL[op])) or (a is b and op in ("and", "or", "maximum", "minimum")):
+        return a
+    if op in ("and", "or") and b.op == "constant":
+        return b
+    if op in ("add", "sub") and b.op == "neg":
+        return apply("sub" if op == "add" else "add", a, b.args[0])
+    if op == "add" and a.op == "neg":
+        return apply("sub", b, a.args[0])
+    if op == "mul" and b.equals(-1):
+        return apply("neg", a)
+    if op == "sub" and a.equals(0):
+        return apply("neg", b)
+    if op in ("maximum", "minimum") and b.op == "constant" and b.value == b.value:
+        return apply("at_least" if op == "maximum" else "at_most", a, b)
+    if op in ("at_least", "at_most") and a.op == op and a.args[1] is b:
+        return a
+    if op == "lt" and (a is b or a.equals(inf) or b.equals(-inf)):
+        return constant(False)
+    return _power(apply, constant, a, b.value) if op == "pow" and b.op == "constant" else None
+
+
+def _selection(apply: Callable[..., Node], condition: Node, a: Node, b: Node) -> Node | None:
+    if condition.op == "constant" or a is b:
+        return a if condition.value else b
+    if condition.op == "not":
+        return apply("where", condition.args[0], b, a)
+    if a.is_boolean and a.op == "constant":
+        return apply("or", condition, b) if a.value else apply("and", apply("not", condition), b)
+    if b.is_boolean and b.op == "constant":
+        return apply("or", apply("not", condition), a) if b.value else apply("and", condition, a)
+    return None
+
+
+def _power(apply: Callable[..., Node], constant: Callable[[float], Node], base: Node, exponent: float) -> Node | None:
+    if exponent == 0:
+        return constant(1.0)
+    if exponent == 0.5:
+        return apply("sqrt", base)
+    if not (exponent.is_integer() and abs(exponent) <= LARGEST_WHOLE_POWER):
+        return None
+    if exponent < 0:
+        return apply("pow", apply("div", constant(1.0), base), constant(-exponent))
+    half = apply("pow", base, constant(exponent // 2))
+    square = apply("mul", half, half)
+    return apply("mul", square, base) if exponent % 2 else square
