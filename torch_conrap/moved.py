@@ -1,8 +1,16 @@
-"""Where earlier releases kept what a pickled model may name. Importing this makes the old paths loadable."""
+"""What a model pickled by an earlier release may name. Importing this makes the old paths loadable."""
 
 import sys
 from importlib import import_module
 from types import ModuleType
+from typing import Any
+
+import torch
+
+from torch_conrap.problem.axes import Axes, Layout, Mesh
+from torch_conrap.problem.problem import Operand, Problem
+from torch_conrap.problem.statement import Statement
+from torch_conrap.terms import Term
 
 # Old module: the new one, and the names that went there.
 _MOVED = {
@@ -10,8 +18,7 @@ _MOVED = {
     "axes": ("problem.axes", "Axes"),
     "coupled.solver": ("coupled.solve_qp", "_CoupledSolution solve_qp"),
     "losses": ("functional.losses", "entmax_loss normmax_loss sparsemax_loss"),
-    "posing": ("frontend.posing", "Posed"),
-    "problem": ("problem.problem", "Answer Statement"),
+    "problem": ("problem.problem", "Answer"),
     "projections": (
         "functional.projections",
         "project_capped_simplex project_knapsack project_l1_ball project_lp_ball project_simplex",
@@ -20,6 +27,22 @@ _MOVED = {
     "solver": ("functional.solve", "solve"),
     "weights": ("functional.weights", "_Constraint constrain project_after_step"),
 }
+
+
+class _Fields:
+    """Takes the attributes of an object whose class is gone."""
+
+
+class _Posed:
+    """What a pickled ``Solution`` held in place of its ``Problem``."""
+
+    def __new__(cls, old: Any, operands: list[Operand], axes: Axes, dtype: torch.dtype, mesh: Mesh | None) -> Any:
+        statement = Statement(*(getattr(old, field) for field in Statement._fields))
+        statement = statement._replace(names=(*statement.names, "warm_start", "segments"))
+        return Problem(statement, dict(zip(statement.names, operands, strict=True)), Layout(axes, dtype, mesh))
+
+
+_REPLACED = {("problem", "Statement"): _Fields, ("kernels.ragged", "Ragged"): _Fields, ("posing", "Posed"): _Posed}
 
 
 def _module(path: str) -> ModuleType:
@@ -31,7 +54,12 @@ def _module(path: str) -> ModuleType:
     return sys.modules[path]
 
 
-for _old, (_new, _names) in _MOVED.items():
-    for _name in _names.split():
-        _found = getattr(import_module(f"torch_conrap.{_new}"), _name)
-        setattr(_module(f"torch_conrap.{_old}"), _name, _found)
+_FOUND = {
+    (old, name): getattr(import_module(f"torch_conrap.{new}"), name)
+    for old, (new, names) in _MOVED.items()
+    for name in names.split()
+}
+for (_old, _name), _value in (_FOUND | _REPLACED).items():
+    setattr(_module(f"torch_conrap.{_old}"), _name, _value)
+# A subclass may read this flag. It has no effect.
+setattr(Term, "is_mild", False)  # noqa: B010

@@ -101,21 +101,25 @@ def hold_memory(values: Iterable[object]) -> bool:
     return True
 
 
+def has_storage(tensor: Tensor) -> bool:
+    """Tell whether a tensor has kept its storage. Sharded training frees it, and reading it then would crash."""
+    if torch.compiler.is_compiling() or type(tensor) not in _PLAIN_TYPES or not _has_storage(tensor):
+        return True
+    held, offset = tensor.untyped_storage().nbytes(), tensor.storage_offset()
+    if not offset and held >= tensor.nbytes and tensor.is_contiguous():
+        return True
+    if tensor.is_nested or not hold_memory([tensor]) or _is_lazy_zero(tensor) or not tensor.numel():
+        return True
+    last = sum((size - 1) * stride for size, stride in zip(tensor.shape, tensor.stride(), strict=True))
+    return held >= (offset + last + 1) * tensor.element_size()
+
+
 def require_storage(label: str, value: object) -> None:
-    """Raise for a tensor whose storage was freed or shrunk, as sharded training does. Reading it would crash."""
-    if not isinstance(value, Tensor) or torch.compiler.is_compiling() or not hold_memory((value,)):
-        return
-    if value.layout != torch.strided or value.is_nested:
-        return
-    held = value.untyped_storage().nbytes()
-    if held >= value.nbytes and value.is_contiguous() and not value.storage_offset():
-        return
-    last = sum((size - 1) * stride for size, stride in zip(value.shape, value.stride(), strict=True))
-    needed = (value.storage_offset() + last + 1) * value.element_size()
-    if value.numel() and held < needed and not _is_lazy_zero(value):
+    """Raise for a tensor that has lost its storage."""
+    if isinstance(value, Tensor) and not has_storage(value):
         raise RuntimeError(
             f"{label} must still have its storage, but that was freed: "
-            f"shape {tuple(value.shape)} needs {needed} bytes, and it holds {held}"
+            f"it holds {value.untyped_storage().nbytes()} bytes for shape {tuple(value.shape)}"
         )
 
 

@@ -12,8 +12,8 @@ from torch.utils.checkpoint import checkpoint
 
 import torch_conrap as tc
 from tests.support import assert_near, check_derivatives, f64, normal
-from torch_conrap.frontend.posing import pose
-from torch_conrap.integration import operators
+from torch_conrap.frontend.posing import answer_of, pose
+from torch_conrap.integration import adapter
 
 
 def learned(value):
@@ -202,23 +202,16 @@ def test_an_exported_program_is_saved_and_loaded(layer, strict):
 
 @pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"segments": [1, 0, 1, 1, 0], "mask": [True] * 5}])
 def test_the_operators_pass_opcheck(options):
-    posed = pose(
+    problem = pose(
         tc.terms.Entropy(linear=normal(3, 5).requires_grad_()), f64([1.0]).requires_grad_(), options, upper=0.8
     )
-    results = torch.library.opcheck(
-        torch.ops.torch_conrap.solve.default, operators.to_arguments(posed.statement, posed.operands)
-    )
-    assert set(results.values()) == {"SUCCESS"}
+    given = adapter.to_arguments(problem)
+    assert set(torch.library.opcheck(torch.ops.torch_conrap.solve.default, tuple(given)).values()) == {"SUCCESS"}
 
-    answer = [field.detach() for field in posed.solve()[:3]]
-    wanted = [isinstance(operand, torch.Tensor) and operand.requires_grad for operand in posed.operands]
-    constants = [operand.detach() if flag else operand for operand, flag in zip(posed.operands, wanted, strict=True)]
-    arguments = (
-        answer,
-        [normal(*field.shape) for field in answer[:2]],
-        wanted,
-        *operators.to_arguments(posed.statement, constants),
-    )
+    answer = [field.detach() for field in answer_of(problem)[:3]]
+    wanted = adapter.flags_of(problem.statement, ["objective.linear", "budget"])
+    constants = given._replace(tensors=[tensor.detach() for tensor in given.tensors])
+    arguments = (answer, [normal(*field.shape) for field in answer[:2]], wanted, *constants)
     assert set(torch.library.opcheck(torch.ops.torch_conrap.solve_backward.default, arguments).values()) == {"SUCCESS"}
 
 

@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 import torch
 from torch import Tensor
 
+from torch_conrap.backends.tensor.duals import TensorDual
 from torch_conrap.errors import ERRORS, ConrapError, Status
-from torch_conrap.formulas import certificate, passes, search
-from torch_conrap.formulas.dual import Dual
-from torch_conrap.problem.problem import SEGMENTS, Problem
+from torch_conrap.formulas import certificate, finish, passes
+from torch_conrap.problem.problem import Problem
+from torch_conrap.problem.statement import Statement
 from torch_conrap.terms.base import is_built_in
 
 _WAY_OUT = 'or pass on_failure="nan" to flag such problems and go on.'
@@ -33,17 +34,13 @@ def explain(problem: Problem, status: Tensor) -> ConrapError:
     else:
         reason = _invalidity(problem, index) if code == Status.INVALID else _MESSAGES[code]
     others = int((status >= Status.INFEASIBLE).sum()) - 1
-    return ERRORS[code](message(shown, reason) + (f" {others} more failed too." if others else ""))
+    return ERRORS[code](message(problem.statement, shown, reason) + (f" {others} more failed too." if others else ""))
 
 
-def message(index: Sequence[int], reason: str) -> str:
+def message(statement: Statement, index: Sequence[int], reason: str) -> str:
     """Return the text of an error about the problem at ``index``. ``reason`` ends in advice."""
-    return f"{f'problem {list(index)}' if index else 'the problem'} {reason}, {_WAY_OUT}"
-
-
-def without_way_out(text: str) -> str:
-    """Return a message for the caller of a function that has no ``on_failure``."""
-    return text.replace(f", {_WAY_OUT}", ".")
+    ending = f", {_WAY_OUT}" if statement.on_failure == "raise" else "."
+    return f"{f'problem {list(index)}' if index else 'the problem'} {reason}{ending}"
 
 
 def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
@@ -63,7 +60,7 @@ def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
         return f"has no feasible point: the bounds {bounds} of entry {entry} miss the domain of its term.\nWiden them"
 
     usage = "x" if entries.has_unit_weights else "weights * x" if entries.has_linear_usage else "usage(x)"
-    label = statement.labels[-1]
+    label = statement.label("budget")
     # Enough digits to tell the budget from the range, and no more.
     digits = next((d for d in range(6, 17) if f"{budget:.{d}g}" not in (f"{least:.{d}g}", f"{most:.{d}g}")), 6)
     allowed = (
@@ -80,11 +77,10 @@ def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
 
 def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
     statement, entries = problem.statement, problem.entries()
-    labels = dict(zip(statement.names, statement.labels, strict=True))
     lower, upper = entries.lower, entries.upper
     if found := _find(problem, index, passes.has_no_box(entries)):
         entry, read = found
-        low, high = labels["lower"], labels["upper"]
+        low, high = statement.label("lower"), statement.label("upper")
         values = f"{low} = {read(lower)} and {high} = {read(upper)}"
         return (
             f"is invalid: {low} <= {high} must hold with a finite x between, but entry {entry} has {values}.\nFix them"
@@ -93,7 +89,7 @@ def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
         for name, (holds, rule) in term.requirements().items():
             if found := _find(problem, index, ~holds):
                 entry, read = found
-                label, value = labels[f"{role}.{name}"], read(term.parameters()[name])
+                label, value = statement.label(f"{role}.{name}"), read(term.parameters()[name])
                 return f"is invalid: {label} must be {rule}, but is {value} at entry {entry}.\nFix it"
     with torch.no_grad():
         reason = _nonconvexity(problem, index)
@@ -108,12 +104,10 @@ def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
     x = entries.clamp(torch.zeros_like(entries.floor)).expand(problem.shape)
     scale = problem.reduction().spread(problem.budget().abs())
     if statement.group is None:  # other ranks may have raised already, and would not join a search
-        numbers = search.rules_for(statement.sense, statement.dtype, statement.dtype, statement.resolution)
-        flags = (torch.full((1,), flag, device=problem.device) for flag in (entries.has_linear_usage, False))
-        dual = Dual(entries, problem.reduction(), problem.budget(), search.Rules(*map(problem.tensor, numbers), *flags))
+        dual = TensorDual.of(problem)
         if dual.goal.status.expand(problem.per_problem_shape)[index] != Status.INVALID:
-            x = dual.conclude(dual.complete(dual.begin()))[0]
-            scale = dual.scale_of_budget(x)
+            x = finish.final_point(dual, dual.complete(dual.begin()))[0].x
+            scale = certificate.scale_of_budget(entries, dual.reduction, x, dual.budget)
     for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
         if is_built_in(term.maker()):
             continue
@@ -135,7 +129,7 @@ def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
 def _find(problem: Problem, index: tuple[int, ...], broken: Tensor) -> tuple[int, Callable[[Tensor], str]] | None:
     """Return the first entry of a problem that is ``broken``, and a function that shows a value there."""
     broken = problem.entries().among_present(broken).expand(problem.shape)[index[:-1]]
-    ids = problem.operands[SEGMENTS]
+    ids = problem.optional("segments")
     positions = (broken if ids is None else broken & (ids == index[-1])).nonzero()
     if not len(positions):
         return None

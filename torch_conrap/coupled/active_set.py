@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled.quadratic_program import FreeSystem, QuadraticProgram, dot
-from torch_conrap.graph.elementwise import choose, epsilon, map_leaves
+from torch_conrap.graph.control import choose, map_leaves
+from torch_conrap.graph.elementwise import epsilon
 
 _FRACTIONS = (1.0, 0.4, 0.15, 0.05, 0.01)  # of the way to the minimiser, where projections are tried
 # KKT residuals, in units of the rounding of a gradient: what frees a bound, and what a free entry may keep.
@@ -61,7 +62,7 @@ def descend(program: QuadraticProgram, start: Tensor) -> Result:
 def _step(program: QuadraticProgram, point: _Point) -> tuple[_Point, Tensor, Tensor]:
     x, free = point.x, ~(point.at_lower | point.at_upper)
     gradient = program.gradient(x)
-    way, _ = FreeSystem(program.matrix, program.weights, free).solve(
+    way, _ = FreeSystem(program.matrix, program.weights, free).velocity_and_nu(
         -gradient, program.budget - dot(program.weights, x)
     )
     target = x + way

@@ -103,7 +103,7 @@ def _pull_back(
 ) -> tuple[Tensor, ...]:
     weights = program.weights if sense == "==" else torch.where(multiplier != 0, program.weights, 0.0)
     free = (x > program.lower) & (x < program.upper)
-    v, nu = FreeSystem(program.matrix, weights, free).solve(x_cotangent, multiplier_cotangent)
+    v, nu = FreeSystem(program.matrix, weights, free).velocity_and_nu(x_cotangent, multiplier_cotangent)
     on_bound = x_cotangent - program.matrix.times(v) - nu * weights
     presses_up = (x == program.upper) & ((x != program.lower) | (program.gradient(x) + multiplier * weights < 0))
     bounds = (torch.where(~free & ~presses_up, on_bound, 0.0), torch.where(presses_up, on_bound, 0.0))

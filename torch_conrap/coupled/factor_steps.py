@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_conrap.coupled.matrices import Factored
 from torch_conrap.coupled.quadratic_program import FreeSystem, QuadraticProgram, dot
-from torch_conrap.graph.elementwise import iterate
+from torch_conrap.graph.control import iterate
 
 _STEP_LIMIT, _SEARCH_LIMIT = 200, 40
 
@@ -41,7 +41,9 @@ def approach(program: QuadraticProgram, matrix: Factored, guess: Tensor) -> tupl
     def step(state: _State) -> _State:
         # Newton's point is that of the minimiser with the present bounds held.
         x, free = state.x, (state.x > program.lower) & (state.x < program.upper)
-        way, _ = FreeSystem(matrix, program.weights, free).solve(-program.gradient(x), torch.zeros_like(program.budget))
+        way, _ = FreeSystem(matrix, program.weights, free).velocity_and_nu(
+            -program.gradient(x), torch.zeros_like(program.budget)
+        )
         direction = matrix.loadings(x + way) - state.loadings
         ascent = dot(direction, matrix.loadings(x) - state.loadings)
 

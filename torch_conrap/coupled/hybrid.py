@@ -13,7 +13,8 @@ from torch_conrap.coupled.active_set import descend
 from torch_conrap.coupled.matrices import Factored
 from torch_conrap.coupled.quadratic_program import QuadraticProgram, dot
 from torch_conrap.formulas import brackets
-from torch_conrap.graph.elementwise import choose, finite_or, iterate
+from torch_conrap.graph.control import choose, iterate
+from torch_conrap.graph.elementwise import finite_or
 
 _GAMMA = 0.9  # the cheap step must shrink the KKT residual by this factor
 _THETA, _BETA = 0.5, 10.0  # a step that shrinks the excess by less than theta multiplies the penalty by beta
@@ -32,8 +33,8 @@ class _State(NamedTuple):
 
 def approach(program: QuadraticProgram, *, search: bool) -> tuple[Tensor, Tensor]:
     """Return a feasible point close to the optimum, and the number of steps taken."""
-    solve = program.matrix.block_solver(torch.ones_like(program.linear, dtype=torch.bool))
-    unconstrained, response = solve(torch.stack([-program.linear, program.weights], -1)).unbind(-1)
+    inverse_times = program.matrix.block_solver(torch.ones_like(program.linear, dtype=torch.bool))
+    unconstrained, response = inverse_times(torch.stack([-program.linear, program.weights], -1)).unbind(-1)
     slope = dot(program.weights, response)
 
     def cheap_step(state: _State) -> _State:

@@ -72,7 +72,7 @@ class Dense:
         identity = torch.eye(size, dtype=block.dtype, device=block.device)
         lower = torch.linalg.cholesky_ex(torch.where(used.unsqueeze(-1) & used.unsqueeze(-2), block, identity)).L
 
-        def solve(sides: Tensor) -> Tensor:
+        def inverse_times(sides: Tensor) -> Tensor:
             index = order.unsqueeze(-1).expand(-1, -1, sides.shape[-1])
             packed = torch.where(used.unsqueeze(-1), sides.gather(1, index), 0.0)
             halfway = torch.linalg.solve_triangular(lower, packed, upper=False)
@@ -80,7 +80,7 @@ class Dense:
                 1, index, torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
             )
 
-        return solve
+        return inverse_times
 
     def gradients(self, v: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         """Return the gradient of ``-v' P x`` in each part."""
@@ -117,11 +117,11 @@ class Factored:
         identity = torch.eye(factors.shape[-1], dtype=factors.dtype, device=factors.device)
         lower = torch.linalg.cholesky_ex(identity + factors.mT @ scaled).L
 
-        def solve(sides: Tensor) -> Tensor:  # by the Woodbury identity
+        def inverse_times(sides: Tensor) -> Tensor:  # by the Woodbury identity
             sides = torch.where(free.unsqueeze(-1), sides, 0.0)
             return inverse * sides - scaled @ torch.cholesky_solve(scaled.mT @ sides, lower)
 
-        return solve
+        return inverse_times
 
     def gradients(self, v: Tensor, x: Tensor) -> tuple[Tensor, ...]:
         factors = v.unsqueeze(-1) * self.loadings(x).unsqueeze(-2) + x.unsqueeze(-1) * self.loadings(v).unsqueeze(-2)

@@ -9,7 +9,8 @@ from torch import Tensor
 from torch_conrap.backends import dispatch
 from torch_conrap.coupled import matrices
 from torch_conrap.coupled.matrices import BlockSolver, Matrix
-from torch_conrap.problem.problem import Answer, Problem, plain_statement
+from torch_conrap.problem.problem import Answer, Operand, Problem
+from torch_conrap.problem.statement import plain_statement
 from torch_conrap.terms import Quadratic
 
 
@@ -44,8 +45,10 @@ class QuadraticProgram(NamedTuple):
         """Minimise a separable quadratic over the feasible set."""
         # The budget is known to be feasible, so whatever it misses the box's range by is rounding.
         statement = plain_statement(Quadratic, linear.dtype, resolution=1.0)
-        operands = [curvature, linear, self.weights, self.lower, self.upper, None, self.budget, None, None]
-        return dispatch.run(Problem(statement, operands))
+        operands: dict[str, Operand] = dict.fromkeys(statement.names)
+        operands |= {"objective.curvature": curvature, "objective.linear": linear, "usage.linear": self.weights}
+        operands |= {"lower": self.lower, "upper": self.upper, "budget": self.budget}
+        return dispatch.run(Problem(statement, operands)).answer
 
     def project(self, point: Tensor, metric: Tensor) -> Tensor:
         """Return the feasible point nearest to ``point`` in a diagonal metric."""
@@ -66,20 +69,18 @@ class FreeSystem:
 
     def __init__(self, matrix: Matrix, weights: Tensor, free: Tensor) -> None:
         self.matrix, self.weights = matrix, weights
-        self._solve: BlockSolver = matrix.block_solver(free)
-        self._response = self._solve(weights.unsqueeze(-1)).squeeze(-1)
+        self._inverse_times: BlockSolver = matrix.block_solver(free)
+        self._response = self._inverse_times(weights.unsqueeze(-1)).squeeze(-1)
         self._slope = dot(weights, self._response)
 
-    def solve(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
+    def velocity_and_nu(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``v`` and ``nu``. Where no free entry has a weight, ``nu`` is 0."""
-        v, nu = self._solve_once(load, demand)
+        v, nu = self._estimate(load, demand)
         # A second solve for the residual restores the digits that a badly conditioned P costs.
-        more_v, more_nu = self._solve_once(
-            load - self.matrix.times(v) - nu * self.weights, demand - dot(self.weights, v)
-        )
+        more_v, more_nu = self._estimate(load - self.matrix.times(v) - nu * self.weights, demand - dot(self.weights, v))
         return v + more_v, nu + more_nu
 
-    def _solve_once(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
-        v, binds = self._solve(load.unsqueeze(-1)).squeeze(-1), self._slope > 0
+    def _estimate(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
+        v, binds = self._inverse_times(load.unsqueeze(-1)).squeeze(-1), self._slope > 0
         nu = torch.where(binds, dot(self.weights, v) - demand, 0.0) / torch.where(binds, self._slope, 1.0)
         return v - nu * self._response, nu

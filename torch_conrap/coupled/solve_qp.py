@@ -1,6 +1,5 @@
 """The front door for coupled quadratic objectives."""
 
-from dataclasses import replace
 from math import inf, prod
 from typing import Any, Literal
 
@@ -16,9 +15,9 @@ from torch_conrap.errors import InvalidProblemError, Status, check_choice
 from torch_conrap.formulas import certificate
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.options import OnFailure, Sense, Value
-from torch_conrap.frontend.posing import Posed, pose
+from torch_conrap.frontend.posing import pose
 from torch_conrap.functional.solution import Solution
-from torch_conrap.integration import autograd, saving
+from torch_conrap.integration import functions, saving
 from torch_conrap.problem.axes import broadcast_named
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.reductions import widest_float
@@ -62,7 +61,7 @@ def solve_qp(
     diagonal = matrix.diagonal().detach()
     # The separable problem on the diagonal shares every shape, bound and budget with this one.
     options = {"on_failure": on_failure}
-    posed = pose(
+    problem = pose(
         Quadratic(diagonal, linear),
         budget,
         options,
@@ -73,26 +72,26 @@ def solve_qp(
         labels=_LABELS,
     )
     # A budget may miss the box's range by the rounding of the caller's type, though the work is done in the widest.
-    resolution = max(posed.statement.resolution, torch.finfo(conversion.working_type(dtype)).eps)
-    posed = posed._replace(statement=replace(posed.statement, resolution=resolution, memo={}), dtype=dtype)
-    problem = posed.problem()
+    resolution = max(problem.statement.resolution, torch.finfo(conversion.working_type(dtype)).eps)
+    layout = problem.layout and problem.layout._replace(dtype=dtype)
+    problem = Problem(problem.statement._replace(resolution=resolution), problem.operands, layout)
     if problem.shape[-1] != diagonal.shape[-1]:
         raise ValueError(f"P must have a row for each of the {problem.shape[-1]} entries, got {diagonal.shape[-1]}")
 
     with torch.no_grad():
         status = _check(problem, matrix)
-    answer = _solve(problem, matrix, status, method)
+    answer = _flat_answer(problem, matrix, status, method)
     if on_failure == "raise" and (answer.status >= Status.INFEASIBLE).any():
         raise explanations.explain(problem, answer.status)
-    return _CoupledSolution(posed, answer, matrix)
+    return _CoupledSolution(problem, answer, matrix)
 
 
 def _read_matrix(P: Any, others: dict[str, Any]) -> tuple[Matrix, torch.dtype]:
     """Return the matrix in the widest type, and the type of the result."""
     given = {"diagonal": P.diagonal, "factors": P.factors} if isinstance(P, LowRank) else {"P": P}
     given = {label: arrays.whole(label, value) for label, value in given.items()}
-    labels, values = [*given, *others], [*given.values(), *[arrays.unmask(value)[0] for value in others.values()]]
-    dtype, device = conversion.result_type(labels, values), conversion.common_device(labels, values)
+    labelled = [*given.items(), *[(label, arrays.unmask(value)[0]) for label, value in others.items()]]
+    dtype, device = conversion.result_type(labelled), conversion.common_device(labelled)
     wide = widest_float(device)
     parts = [conversion.as_operand(label, value, wide, device) for label, value in given.items()]
     *base, last = (
@@ -104,7 +103,7 @@ def _read_matrix(P: Any, others: dict[str, Any]) -> tuple[Matrix, torch.dtype]:
         return Dense(torch.lerp(last, last.mT, 0.5)), dtype
     if last.dim() < 2:
         raise ValueError(f"factors must have shape (..., n, k), got {tuple(last.shape)}")
-    rows = broadcast_named({0: base[0].shape, 1: last.shape[:-1]}, ("diagonal", "the rows of factors"))
+    rows = broadcast_named([("diagonal", base[0].shape), ("the rows of factors", last.shape[:-1])])
     if rows[-1] != last.shape[-2]:
         raise ValueError(
             f"factors must have a row for each of the {rows[-1]} diagonal entries, got shape {tuple(last.shape)}"
@@ -116,7 +115,7 @@ def _present(matrix: Matrix, others: dict[str, Any]) -> Tensor | None:
     """Return which entries take part, or None if all do."""
     diagonal, linear = matrix.diagonal().detach(), others["linear"]
     usage, box = Linear(others["weights"]), {name: others[name] for name in ("lower", "upper")}
-    problem = pose(Quadratic(diagonal, linear), 0.0, {}, usage=usage, labels=_LABELS, **box).problem()
+    problem = pose(Quadratic(diagonal, linear), 0.0, {}, usage=usage, labels=_LABELS, **box)
     present = problem.entries().present
     if present is None or problem.shape[-1] != diagonal.shape[-1] or present.all():
         return None
@@ -125,8 +124,8 @@ def _present(matrix: Matrix, others: dict[str, Any]) -> Tensor | None:
 
 def _check(problem: Problem, matrix: Matrix) -> Tensor:
     """Return each problem's status before the solve, and raise for a matrix that is not positive definite."""
-    constants = [x.detach() if isinstance(x, Tensor) else x for x in problem.operands]
-    status = autograd.solve(replace(problem.statement, on_failure="nan", memo={}), constants).status
+    constants = {name: x.detach() if isinstance(x, Tensor) else x for name, x in problem.operands.items()}
+    status = functions.answer_of(Problem(problem.statement._replace(on_failure="nan"), constants)).status
     # A row that holds NaN or an infinity has no finite sum.
     linear = problem.entries().keep(problem.named("objective.linear"))
     finite = (matrix.times(matrix.diagonal().new_ones(problem.shape[-1])) + linear).isfinite()
@@ -143,12 +142,12 @@ def _check(problem: Problem, matrix: Matrix) -> Tensor:
             rule, least = "the diagonal of a LowRank must be positive, but its least entry", matrix.base.amin(-1)
         value = float(least.expand(problem.shape[:-1])[tuple(index)])
         raise InvalidProblemError(
-            explanations.message(index, f"is invalid: {rule} is {value:.3g}.\nAdd to its diagonal")
+            explanations.message(problem.statement, index, f"is invalid: {rule} is {value:.3g}.\nAdd to its diagonal")
         )
     return torch.where(indefinite, int(Status.INVALID), status)
 
 
-def _solve(problem: Problem, matrix: Matrix, status: Tensor, method: str) -> Answer:
+def _flat_answer(problem: Problem, matrix: Matrix, status: Tensor, method: str) -> Answer:
     """Flatten the batch, and solve it."""
     batch, count = problem.shape[:-1], prod(problem.shape[:-1])
     shapes = {"objective.linear": problem.shape, "usage.linear": problem.shape, "budget": problem.per_problem_shape}
@@ -174,15 +173,15 @@ def _solve(problem: Problem, matrix: Matrix, status: Tensor, method: str) -> Ans
 
 
 class _CoupledSolution(Solution):
-    def __init__(self, posed: Posed, answer: Answer, matrix: Matrix) -> None:
-        super().__init__(posed, answer)
+    def __init__(self, problem: Problem, answer: Answer, matrix: Matrix) -> None:
+        super().__init__(problem, answer)
         self._matrix = matrix
 
     def _cost(self, objective: Term, x: Tensor) -> Tensor:
         return x * (0.5 * self._matrix.times(x) + objective.parameters()["linear"])
 
     def _residual(self) -> Tensor:
-        problem, answer = self._posed.problem(), self._answer
+        problem, answer = self._problem, self._answer
         linear, price = problem.named("objective.linear"), answer.multiplier * problem.named("usage.linear")
         gradient = self._matrix.times(answer.x) + linear + price
         size = self._matrix.magnitude(answer.x) + linear.abs() + price.abs()

@@ -1,6 +1,6 @@
 """What the ranks must agree on before a sharded solve, so that none waits for another that has given up."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from math import prod
 from typing import Any
@@ -10,7 +10,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.problem.problem import MASK, Operand, Problem, Statement
+from torch_conrap.problem.problem import Problem
 from torch_conrap.problem.shards import all_reduce, share
 
 # The message has one size whatever the call, since a rank with bad arguments must still take part.
@@ -39,32 +39,28 @@ def announcing_errors(group: Any) -> Iterator[None]:
         raise
 
 
-def agree(
-    statement: Statement, operands: Sequence[Operand], per_problem: Collection[int], surely_shared: Collection[int]
-) -> list[Operand]:
-    """Check that all ranks pose the same batch, and return the operands with those that all hold alike marked.
+def agree(problem: Problem, per_problem: Collection[str], surely_shared: Collection[str]) -> Problem:
+    """Check that all ranks pose the same batch, and return it with the operands that all hold alike marked.
 
     An operand of size 1 along the axis is a shard if it has another size on some rank, and shared otherwise.
     If every operand has size 1 everywhere, all are shards but the ``surely_shared``.
     """
-    operands = list(operands)
-    values = [None if at in per_problem else value for at, value in enumerate(operands[:MASK])]
-    if _FIRST_FLAG + len(values) > _LENGTH:
+    names, group = problem.statement.differentiable(), problem.statement.group
+    if _FIRST_FLAG + len(names) > _LENGTH:
         raise ValueError(
-            f"a sharded problem can have at most {_LENGTH - _FIRST_FLAG - 2} parameters, got {len(values) - 2}"
+            f"a sharded problem can have at most {_LENGTH - _FIRST_FLAG - 2} parameters, got {len(names) - 2}"
         )
-    size = prod(Problem(statement, [*values, *operands[MASK:]]).per_problem_shape)
-    flags = {_FIRST_FLAG + at: 1 for at, x in enumerate(values) if isinstance(x, Tensor) and x.shape[-1] != 1}
-    reply = _exchange({_SIZE: size, _NEGATED_SIZE: -size, **flags}, statement.group)
+    slots = dict(zip(names, range(_FIRST_FLAG, _LENGTH), strict=False))
+    tensors = {name: x for name in names if isinstance(x := problem.operands[name], Tensor) and name not in per_problem}
+    size, flags = prod(problem.per_problem_shape), {slots[name]: 1 for name, x in tensors.items() if x.shape[-1] != 1}
+    reply = _exchange({_SIZE: size, _NEGATED_SIZE: -size, **flags}, group)
     if reply[_SIZE] != -reply[_NEGATED_SIZE]:
         raise ValueError(
             f"every rank must pose as many problems, got between {-reply[_NEGATED_SIZE]} and {reply[_SIZE]}"
         )
-    is_split: Sequence[int] = reply[_FIRST_FLAG:]
-    for at, value in enumerate(values):
-        if isinstance(value, Tensor) and not is_split[at] and (any(is_split) or at in surely_shared):
-            operands[at] = share(value, statement.group)
-    return operands
+    is_any_split = any(reply[_FIRST_FLAG:])
+    shared = [name for name in tensors if not reply[slots[name]] and (is_any_split or name in surely_shared)]
+    return problem.restated({name: share(tensors[name], group) for name in shared})
 
 
 def _exchange(fields: dict[int, int], group: Any) -> list[int]:

@@ -1,18 +1,16 @@
 """DTensors: solving on the local shards, and wrapping the results again."""
 
 import sys
-from collections.abc import Callable, Collection, Sequence
-from typing import Any, TypeVar
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torch_conrap.errors import ERRORS, ConrapError
-from torch_conrap.problem.axes import Axes
-from torch_conrap.problem.problem import broadcast
+from torch_conrap.problem.axes import Axes, Result, broadcast
+from torch_conrap.problem.problem import Operand
 from torch_conrap.problem.shards import all_reduce
-
-Result = TypeVar("Result")
 
 
 def is_dtensor(value: Any) -> bool:
@@ -37,7 +35,7 @@ class MeshLayout:
         ]
         shape = broadcast([axes.shape, *batches])
         self.api, self.axes, self.shape = dtensor, axes, shape
-        self.not_split: list[int] = []
+        self.not_split: list[str] = []
         model = max(filter(is_dtensor, values), key=Tensor.numel)
         self.mesh = model.device_mesh
         self.split: list[int | None] = []
@@ -54,12 +52,14 @@ class MeshLayout:
         keeps_placements = tuple(model.shape) == shape and not any(at.is_partial() for at in model.placements)
         self.placements = model.placements if keeps_placements else None
 
-    def localise(self, values: Sequence[Any], per_problem: Collection[int]) -> list[Any]:
+    def localise(self, values: Mapping[str, Operand], per_problem: Collection[str]) -> dict[str, Operand]:
         """Return this rank's part of each value. A plain tensor counts as the whole value, held by every rank."""
-        tensors = {at: value for at, value in enumerate(values) if isinstance(value, Tensor)}
-        along = [axis for axis in self.split if axis in self.axes.dims]
-        self.not_split = [at for at, x in tensors.items() if along and (x.dim() < -along[0] or x.shape[along[0]] == 1)]
-        return [self._local(value, at in per_problem) if at in tensors else value for at, value in enumerate(values)]
+        tensors = {name: value for name, value in values.items() if isinstance(value, Tensor)}
+        along = [axis for axis in self.split if axis is not None and axis in self.axes.dims]
+        self.not_split = [
+            name for name, x in tensors.items() if along and (x.dim() < -along[0] or x.shape[along[0]] == 1)
+        ]
+        return {**values, **{name: self._local(value, name in per_problem) for name, value in tensors.items()}}
 
     def localise_ids(self, ids: Tensor) -> Tensor:
         """Return this rank's part of the segment ids."""
@@ -79,11 +79,11 @@ class MeshLayout:
         split = [None if axis is None or axis in dims else kept.index(axis) - len(kept) for axis in self.split]
         return self._from_local(value, shape, split)
 
-    def failing_together(self, solve: Callable[[], Result]) -> Result:
-        """Call ``solve``, and raise on every rank if it fails for any part of the batch."""
+    def failing_together(self, call: Callable[[], Result]) -> Result:
+        """Make the ``call``, and raise on every rank if it fails for any part of the batch."""
         failure = None
         try:
-            result = solve()
+            result = call()
         except ConrapError as error:
             failure = error
         own = next((int(code) for code, kind in ERRORS.items() if type(failure) is kind), 0)

@@ -9,7 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import choose, epsilon, tiny
+from torch_conrap.graph.control import choose
+from torch_conrap.graph.elementwise import epsilon, tiny
 
 # After this many steps only bisection is left, which ends within about 64 more at any scale.
 PATIENCE = 48

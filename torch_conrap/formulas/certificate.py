@@ -10,24 +10,25 @@ from torch import Tensor
 from torch_conrap.errors import Status
 from torch_conrap.formulas.passes import BROKEN_RULE
 from torch_conrap.formulas.search import Rules
-from torch_conrap.graph.elementwise import epsilon, finite_or, iterate, product, tiny
+from torch_conrap.graph.control import iterate
+from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny
 from torch_conrap.problem.entries import Entries, within_reach
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.reductions import Reduction
-from torch_conrap.terms.base import Term, Tilted, is_built_in
+from torch_conrap.terms.base import Term, is_built_in, tilt_of
 from torch_conrap.terms.convexity import ROUNDINGS, Curve, Flaw, find_flaw
 from torch_conrap.terms.slopes import longest_step
 
-# What `check` finds at an entry, in rising order of precedence.
+# What `_check` finds at an entry, in rising order of precedence.
 NOT_STATIONARY, RUNS_AWAY, NOT_CONVEX = 1.0, 2.0, 3.0
 
 
-def check(entries: Entries, x: Tensor, multiplier: Tensor, scale_of_budget: Tensor, rules: Rules) -> Tensor:
+def _check(entries: Entries, x: Tensor, multiplier: Tensor, budget_scale: Tensor, rules: Rules) -> Tensor:
     """Return the gravest fault of each entry of a problem with a user's term, or 0.
 
-    ``scale_of_budget`` is the size of the budget plus that of the usage.
+    ``budget_scale`` is the size of the budget plus that of the usage.
     """
-    x, scale = _place_and_scale(entries, x, scale_of_budget)
+    x, scale = _place_and_scale(entries, x, budget_scale)
     noises = [_slope_noise(entries, term) for term in entries.terms()]
     is_stationary = _is_stationary(entries, x, multiplier, scale, *noises)
     code = torch.where(is_stationary, torch.zeros_like(x), NOT_STATIONARY)
@@ -38,8 +39,18 @@ def check(entries: Entries, x: Tensor, multiplier: Tensor, scale_of_budget: Tens
     return entries.keep(code)
 
 
-def judge(status: Tensor, max_fault: Tensor) -> Tensor:
-    """Return the status of a problem after ``check``. A term that is not convex also explains any other failure."""
+def scale_of_budget(entries: Entries, reduction: Reduction, x: Tensor, budget: Tensor) -> Tensor:
+    """Return for each entry the size of its problem's budget plus that of the usage at ``x``."""
+    size = reduction.sum(entries.keep(finite_or(torch.abs(entries.use(x)), 0.0)))
+    return reduction.spread(size + finite_or(torch.abs(budget), 0.0))
+
+
+def checked_status(
+    entries: Entries, reduction: Reduction, x: Tensor, multiplier: Tensor, budget: Tensor, status: Tensor, rules: Rules
+) -> Tensor:
+    """Return the status of a problem after ``_check``. A term that is not convex also explains any other failure."""
+    scale = scale_of_budget(entries, reduction, x, budget)
+    max_fault = reduction.max(_check(entries, x, reduction.spread(multiplier), scale, rules))
     is_optimal = status == float(Status.OPTIMAL)
     status = torch.where(is_optimal & (max_fault == NOT_STATIONARY), float(Status.NOT_CONVERGED), status)
     status = torch.where(is_optimal & (max_fault == RUNS_AWAY), float(Status.UNBOUNDED), status)
@@ -47,10 +58,10 @@ def judge(status: Tensor, max_fault: Tensor) -> Tensor:
     return torch.where(was_posed & (max_fault == NOT_CONVEX), float(Status.INVALID), status)
 
 
-def flaw_of(entries: Entries, term: Term, x: Tensor, scale_of_budget: Tensor) -> Flaw:
-    """Return where ``check`` sees that ``term`` is not convex."""
+def flaw_of(entries: Entries, term: Term, x: Tensor, budget_scale: Tensor) -> Flaw:
+    """Return where ``_check`` sees that ``term`` is not convex."""
     curve = _curve(entries, term, _slope_noise(entries, term))
-    return find_flaw(curve, *_place_and_scale(entries, x, scale_of_budget))
+    return find_flaw(curve, *_place_and_scale(entries, x, budget_scale))
 
 
 def fault_before_search(entries: Entries, budget: Tensor) -> Tensor:
@@ -66,12 +77,12 @@ def _curve(entries: Entries, term: Term, noise: Tensor) -> Curve:
     return Curve(term.value, partial(entries.slope, term), entries.floor, entries.ceiling, noise)
 
 
-def _place_and_scale(entries: Entries, x: Tensor, scale_of_budget: Tensor) -> tuple[Tensor, Tensor]:
+def _place_and_scale(entries: Entries, x: Tensor, budget_scale: Tensor) -> tuple[Tensor, Tensor]:
     """Return a finite ``x``, and about how far the budget could move it."""
     x = entries.clamp(finite_or(x, 0.0))
     scale = torch.abs(x)
     if entries.has_linear_usage:
-        scale = torch.maximum(scale, finite_or(scale_of_budget / torch.abs(entries.weights), 0.0))
+        scale = torch.maximum(scale, finite_or(budget_scale / torch.abs(entries.weights), 0.0))
     return x, torch.where(scale > 0, within_reach(scale), 1.0)
 
 
@@ -157,8 +168,8 @@ def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
     cost, rate = entries.slopes(x)
     size = finite_or(cost.abs(), 0.0) + finite_or(product(multiplier, rate).abs(), 0.0)
     size = size + finite_or(largest / entries.compliance(x, multiplier), 0.0)
-    if isinstance(entries.objective, Tilted):
-        size = size + entries.objective.tilt.abs()
+    if (tilt := tilt_of(entries.objective)) is not None:
+        size = size + tilt.abs()
     return residual(problem, answer, entries, reduction, (below, above), size)
 
 
@@ -187,10 +198,10 @@ def residual(
     per_entry = reduction.max(entries.keep(torch.fmax(descent / (size + floor), outside).clamp(min=0.0)))
 
     usage = entries.keep(entries.use(x))
-    total, magnitude, blur = reduction.sums([usage, usage.abs(), entries.rounding_of_use(x)])
+    total, magnitude, rounding = reduction.sums([usage, usage.abs(), entries.rounding_of_use(x)])
     excess = total - budget
     may_be_slack = {"==": excess.abs(), "<=": excess, ">=": -excess}[sense].clamp(min=0.0)
-    missed = (torch.where(multiplier == 0, may_be_slack, excess.abs()) - blur) / (magnitude + budget.abs() + floor)
+    missed = (torch.where(multiplier == 0, may_be_slack, excess.abs()) - rounding) / (magnitude + budget.abs() + floor)
     wrong_sign = {"==": multiplier != multiplier, "<=": multiplier < 0, ">=": multiplier > 0}[sense]
 
     worst = torch.maximum(torch.maximum(per_entry, missed), wrong_sign.to(x.dtype))

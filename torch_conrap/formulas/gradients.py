@@ -1,6 +1,8 @@
-"""The backward rule in differentiable tensor operations, for reverse and for forward mode."""
+"""The passes of the backward rule over a solved batch, for reverse and for forward mode."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Mapping
+from math import nan
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,83 +10,114 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.errors import Status
 from torch_conrap.formulas import kkt
+from torch_conrap.graph.control import choose
 from torch_conrap.problem.entries import Entries
-from torch_conrap.problem.problem import BUDGET, MASK, Answer, Problem
+from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.statement import BOX
 from torch_conrap.terms.base import is_built_in
 from torch_conrap.terms.kinks import AcrossKinks
 
 
-class System:
+class Cotangents(NamedTuple):
+    """The gradients of a loss in ``x``, and in the multiplier if it uses that."""
+
+    x: Tensor
+    multiplier: Tensor | None
+
+
+class _WatchedMoments(NamedTuple):
+    pull: Tensor
+    slope: Tensor
+    flat_pull: Tensor
+    flat_slope: Tensor
+    max_slope: Tensor
+
+
+class _System:
     """The linearised KKT system of a solved batch."""
 
     def __init__(self, problem: Problem, answer: Answer) -> None:
         self.reduction = problem.reduction()
-        self.names = problem.statement.names[: MASK + len(problem.operands)]
         self.binding = (answer.multiplier != 0) | (problem.statement.sense == "==")
         self.entries = _with_kinks(problem.entries())
         self.kkt = kkt.Linearisation(self.entries, answer.x, self.reduction.spread(answer.multiplier))
         self.zero = torch.zeros_like(answer.multiplier)
-        self.has_nan_input = answer.status == int(Status.NAN_INPUT)
+        self.has_nan_input = answer.status == float(Status.NAN_INPUT)
+        self.result_type = problem.statement.dtype
 
-    def solve(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
+    def velocity_and_nu(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
         """Return ``v`` and ``nu``."""
         spread = self.reduction.spread
-        solved = kkt.balance(self.reduction.total(self.kkt.moments(load, None)), self.zero, demand, self.binding)
-        for _ in range(0 if self.entries.is_mild else kkt.REFINEMENTS):
+
+        def refined(solved: kkt.Balance) -> kkt.Balance:
             shift = solved.shift + solved.step
-            moments = self.reduction.total(self.kkt.moments(load, spread(shift)))
-            solved = kkt.balance(moments, shift, demand, self.binding)
+            return kkt.balance(self.reduction.total(self.kkt.moments(load, spread(shift))), shift, demand, self.binding)
+
+        def fully_refined() -> kkt.Balance:
+            # An entry with almost no curvature multiplies the rounding of nu by 1 / h. Two shifts of nu remove that.
+            return refined(refined(first))
+
+        summands = self.kkt.moments(load, None)
+        if self.entries.is_well_conditioned or isinstance(load, Tensor):
+            first = kkt.balance(self.reduction.total(summands), self.zero, demand, self.binding)
+            solved = first if self.entries.is_well_conditioned else fully_refined()
+        else:
+            # Only an entry that outweighs all others together, by far, makes the rounding of nu matter.
+            *moments, largest = self.reduction.total(_WatchedMoments(*summands, summands.slope))
+            total, first = (
+                kkt.Moments(*moments).slope,
+                kkt.balance(kkt.Moments(*moments), self.zero, demand, self.binding),
+            )
+            negligible = 2.0**-4 if load.dtype == self.result_type else 2.0**-24
+            solved = choose(total - largest < negligible * total, fully_refined, lambda: first)
         return self.kkt.velocity(load, kkt.Balance(*map(spread, solved))), solved.shift + solved.step
 
     def poison(self, per_entry: Tensor) -> Tensor:
         """Put NaN in the entries of problems with NaN input."""
-        if (
-            pytorch_state.is_plain_eager(self.has_nan_input)
-            and self.has_nan_input.is_cpu
-            and not self.has_nan_input.any()
-        ):
+        is_bad = self.has_nan_input
+        if isinstance(is_bad, Tensor) and pytorch_state.is_plain_eager(is_bad) and is_bad.is_cpu and not is_bad.any():
             return per_entry  # on the CPU, asking is cheaper than a pass
-        return torch.where(self.entries.among_present(self.reduction.spread(self.has_nan_input)), torch.nan, per_entry)
+        return torch.where(self.entries.among_present(self.reduction.spread(is_bad)), nan, per_entry)
 
 
-def pull_back(
-    problem: Problem, answer: Answer, wanted: Sequence[bool], x_cotangent: Tensor, multiplier_cotangent: Tensor | None
-) -> list[Tensor | None]:
+def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotangents: Cotangents) -> dict[str, Tensor]:
     """Return the gradient of each wanted operand, in the broadcast shape."""
-    system = System(problem, answer)
-    velocity, nu = system.solve(x_cotangent, system.zero if multiplier_cotangent is None else multiplier_cotangent)
+    system = _System(problem, answer)
+    demand = system.zero if cotangents.multiplier is None else cotangents.multiplier
+    velocity, nu = system.velocity_and_nu(cotangents.x, demand)
     nu_per_entry = system.reduction.spread(nu)
-    gradients: list[Tensor | None] = [None] * len(wanted)
-    for index, name in enumerate(system.names):
-        if wanted[index]:
-            gradients[index] = system.poison(system.kkt.gradient(name, x_cotangent, velocity, nu_per_entry))
-    if wanted[BUDGET]:
-        gradients[BUDGET] = torch.where(system.has_nan_input, torch.nan, nu)
+    per_entry = {
+        name: system.poison(system.kkt.gradient(name, cotangents.x, velocity, nu_per_entry))
+        for name in wanted
+        if name != "budget"
+    }
+    _, gradients = system.reduction.total_and_store(None, per_entry)
+    if "budget" in wanted:
+        gradients["budget"] = torch.where(system.has_nan_input, nan, nu)
     return gradients
 
 
-def push_forward(problem: Problem, answer: Answer, tangents: Sequence[Tensor | None]) -> tuple[Tensor, Tensor]:
+def push_forward(problem: Problem, answer: Answer, tangents: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
     """Return the tangents of ``x`` and of the multiplier. This is the transpose of ``pull_back``."""
-    system = System(problem, answer)
+    system = _System(problem, answer)
     load = carried = used = torch.zeros_like(answer.x)
-    for name, tangent in zip(system.names, tangents, strict=False):
-        if tangent is None:
+    for name in problem.statement.differentiable():
+        if name not in tangents:
             continue
-        if name in ("lower", "upper"):
-            carried = carried + torch.where(system.kkt.held_by(name), tangent, 0.0)
+        if name in BOX:
+            carried = carried + torch.where(system.kkt.held_by(name), tangents[name], 0.0)
             continue
         force, usage = system.kkt.sensitivity(name)
-        load = load - force * torch.where(system.kkt.free, tangent, 0.0)
+        load = load - force * torch.where(system.kkt.free, tangents[name], 0.0)
         if usage is not None:
-            used = used + usage * system.entries.keep(tangent)
+            used = used + usage * system.entries.keep(tangents[name])
     demand = -system.reduction.sum(used + system.kkt.rated(carried))
-    budget_tangent = tangents[BUDGET]
-    velocity, nu = system.solve(load, demand if budget_tangent is None else demand + budget_tangent)
-    return system.poison(velocity + carried), torch.where(system.has_nan_input, torch.nan, nu)
+    velocity, nu = system.velocity_and_nu(load, demand + tangents["budget"] if "budget" in tangents else demand)
+    return system.poison(velocity + carried), torch.where(system.has_nan_input, nan, nu)
 
 
 def _with_kinks(entries: Entries) -> Entries:
-    objective, usage = (term if is_built_in(term.maker()) else AcrossKinks(term) for term in entries.terms())
-    if objective is entries.objective and usage is entries.usage:
+    if not entries.user_terms():
         return entries
-    return Entries(objective, usage, entries.lower, entries.upper, entries.mask, entries.constants)
+    objective, usage = (term if is_built_in(term.maker()) else AcrossKinks(term) for term in entries.terms())
+    return Entries(objective, usage, entries.lower, entries.upper, entries.mask, entries.numbers)

@@ -16,9 +16,6 @@ from torch import Tensor
 from torch_conrap.graph.elementwise import finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 
-# An entry with almost no curvature multiplies the rounding of nu by 1 / h. Two shifts of nu remove that rounding.
-REFINEMENTS = 2
-
 
 class Moments(NamedTuple):
     """The sums that determine ``nu``, over the curved and over the flat (``h = 0``) free entries."""
@@ -58,13 +55,13 @@ class Linearisation:
 
         # An entry that is left out has x = 0, which a lower bound of 0 already excludes.
         inside = entries.is_inside(x)
-        self.free = inside if entries.constants.get("lower") == 0 else entries.among_present(inside)
+        self.free = inside if entries.numbers.get("lower") == 0 else entries.among_present(inside)
         self.curved = self.free
         self.flat: Tensor | None = None
         self.compliance: Tensor | None = None  # None stands for 1, as it does for the rate
         if not entries.has_unit_curvature:
             compliance = entries.compliance(x, multiplier)
-            if not entries.is_mild:
+            if not entries.is_well_conditioned:
                 self.free = self.free & (compliance > 0)
                 self.flat = self.free & (compliance > 1 / tiny(x))
                 self.curved = self.free & ~self.flat
@@ -95,14 +92,14 @@ class Linearisation:
 
     def velocity(self, load: Tensor, solved: Balance) -> Tensor:
         """Return ``v``, which is 0 off the free set."""
-        load = load if self.entries.is_mild else load - self.rated(solved.shift)
+        load = load if self.entries.is_well_conditioned else load - self.rated(solved.shift)
         curved = self._complied(torch.where(self.curved, load - self.rated(solved.step), 0.0))
         return curved if self.flat is None else torch.where(self.flat, self.rated(solved.flat_share), curved)
 
     def sensitivity(self, name: str) -> tuple[Tensor, Tensor | None]:
         """Return the derivatives of ``phi' + multiplier * g'`` on the free set, and of ``g``, in a term's parameter."""
         role, parameter = name.split(".", 1)
-        if name == "objective.point" and self.entries.has_unit_curvature:
+        if role == "objective" and parameter == self.entries.objective_traits.score:
             return -torch.ones_like(self.entries.floor), None
         safe, at = self._restricted(self.free)
         if role == "objective":

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from torch_conrap.formulas.response import least_usage_point, respond, respond_in_the_limit, respond_with_compliance
-from torch_conrap.graph.elementwise import choose, epsilon, finite_or, product, tiny
+from torch_conrap.graph.control import choose
+from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny
 from torch_conrap.problem.entries import Entries
 from torch_conrap.terms.base import Term, is_built_in
 
@@ -38,22 +39,22 @@ class Sweep(NamedTuple):
     slope: Tensor  # S = -d usage / d multiplier
 
 
-class Way(NamedTuple):
+class Chord(NamedTuple):
     """From the response at one end of the last bracket to that at the other. This is per entry, and never summed."""
 
     x: Tensor
     gap: Tensor  # the whole way, where it is finite
-    leap: Tensor  # one step of it, where it is infinite
+    stride: Tensor  # one step of it, where it is infinite
 
 
-class Jump(NamedTuple):
-    """The entries that leap to infinity within the last bracket."""
+class Escape(NamedTuple):
+    """The entries that escape to infinity within the last bracket."""
 
-    usage: Tensor  # what they use per unit of their step
-    max_leaping: Tensor
+    usage: Tensor  # what one stride of theirs uses
+    max_escaping: Tensor
 
 
-class Brink(NamedTuple):
+class Threshold(NamedTuple):
     """The multiplier from which a problem's usage stays at an end of its range, without its sign."""
 
     max_multiplier: Tensor
@@ -64,19 +65,17 @@ class Outcome(NamedTuple):
 
     usage: Tensor
     size: Tensor
-    blur: Tensor  # the excess that the rounding of x explains
+    rounding: Tensor  # the excess that the rounding of x explains
     max_fault: Tensor
 
 
-def survey(entries: Entries, budget: Tensor, is_warm: Tensor | bool = False) -> Survey:
-    """Check the data, measure the range of usage, and guess the multiplier, unless there is a warm start."""
+def survey(entries: Entries, budget: Tensor) -> Survey:
+    """Check the data, measure the range of usage, and guess the multiplier."""
     zero = torch.zeros_like(entries.floor)
     if entries.has_linear_usage:
         at_floor, at_ceiling = product(entries.weights, entries.floor), product(entries.weights, entries.ceiling)
         least, most = torch.minimum(at_floor, at_ceiling), torch.maximum(at_floor, at_ceiling)
-        # An entry without a bound may take the whole budget, and a start from a sample would miss it.
-        wanted = True if is_warm is False else ~is_warm | (most == inf)
-        guess = choose(wanted, lambda: _guess(entries, budget), lambda: zero - inf)
+        guess = _guess(entries, budget)
     else:
         least, most, guess = entries.use(least_usage_point(entries)), zero + inf, zero
     sums = (zero + 1, least, most, torch.abs(least), torch.abs(most))
@@ -85,7 +84,7 @@ def survey(entries: Entries, budget: Tensor, is_warm: Tensor | bool = False) -> 
 
 def _guess(entries: Entries, budget: Tensor) -> Tensor:
     share = budget if entries.has_unit_weights else budget / entries.weights
-    # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfway.
+    # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfchord.
     middle = finite_or(0.5 * entries.floor + 0.5 * entries.ceiling, entries.ceiling)
     cost = entries.slope(entries.objective, torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
     return finite_or(-cost if entries.has_unit_weights else -cost / entries.weights, -inf)
@@ -136,11 +135,14 @@ def settle(entries: Entries, multiplier: Tensor) -> Tensor:
     is_finite = torch.isfinite(multiplier)
     if isinstance(is_finite, Tensor) and is_finite.all():
         return respond(entries, multiplier)
-    within = respond(entries, finite_or(multiplier, 0.0))
-    return torch.where(is_finite, within, respond_in_the_limit(entries, multiplier))
+    return choose(
+        is_finite,
+        lambda: respond(entries, finite_or(multiplier, 0.0)),
+        lambda: respond_in_the_limit(entries, multiplier),
+    )
 
 
-def brink(entries: Entries, direction: Tensor) -> Brink:
+def threshold(entries: Entries, direction: Tensor) -> Threshold:
     """Return the multiplier that takes each entry to ``respond_in_the_limit``."""
     x = respond_in_the_limit(entries, direction)
     cost, rate = entries.slopes(x)
@@ -153,32 +155,32 @@ def brink(entries: Entries, direction: Tensor) -> Brink:
     else:  # no finite multiplier takes an entry to a minimiser of its usage inside the box
         needed = torch.where(entries.is_inside(x), inf, torch.abs(cost / rate))
         moves = x != respond(entries, torch.zeros_like(direction))
-    return Brink(torch.where(entries.among_present(moves & ~torch.isnan(needed)), needed, -inf))
+    return Threshold(torch.where(entries.among_present(moves & ~torch.isnan(needed)), needed, -inf))
 
 
-def way_between(entries: Entries, near: Tensor, x: Tensor, other: Tensor) -> Way:
+def chord_between(entries: Entries, near: Tensor, x: Tensor, other: Tensor) -> Chord:
     """Return the way from ``x``, the response at ``near``, to the ``other`` response."""
     length = torch.clamp(torch.abs(x), min=1.0)
     if entries.has_linear_usage and not entries.objective.is_quadratic:
         # Where the multiplier has underflowed, curved entries keep moving in the proportions that they had.
         pace = epsilon(x) * torch.abs(entries.weights) * entries.compliance(x, near)
         length = torch.where((pace > 0) & (pace < inf), pace, length)
-    leaps = torch.isfinite(x) & (torch.abs(other) == inf)
-    return Way(x, finite_or(other - x, 0.0), torch.where(leaps, torch.sign(other) * length, 0.0))
+    escapes = torch.isfinite(x) & (torch.abs(other) == inf)
+    return Chord(x, finite_or(other - x, 0.0), torch.where(escapes, torch.sign(other) * length, 0.0))
 
 
-def jump(entries: Entries, way: Way) -> Jump:
-    """Measure one leap."""
-    x, _, leap = way
-    gain = entries.use(leap) if entries.has_linear_usage else entries.use(x + leap) - entries.use(x)
-    return Jump(entries.keep(gain), entries.keep(torch.abs(torch.sign(leap))))
+def escape(entries: Entries, chord: Chord) -> Escape:
+    """Measure one stride."""
+    x, _, stride = chord
+    gain = entries.use(stride) if entries.has_linear_usage else entries.use(x + stride) - entries.use(x)
+    return Escape(entries.keep(gain), entries.keep(torch.abs(torch.sign(stride))))
 
 
-def blend(entries: Entries, way: Way, share: Tensor, stride: Tensor) -> Tensor:
-    """Go a ``share`` of the finite way, and ``stride`` leaps."""
-    moved = way.x + product(share, way.gap) + product(stride, way.leap)
+def blend(entries: Entries, chord: Chord, share: Tensor, strides: Tensor) -> Tensor:
+    """Go a ``share`` of the finite way, and some ``strides`` of the infinite one."""
+    moved = chord.x + product(share, chord.gap) + product(strides, chord.stride)
     # A remnant below the rounding of the sum that left it is an exact zero.
-    cancelled = torch.abs(moved) < 2 * epsilon(moved) * torch.abs(way.x)
+    cancelled = torch.abs(moved) < 2 * epsilon(moved) * torch.abs(chord.x)
     return entries.clamp(torch.where(cancelled, 0.0, moved))
 
 
@@ -194,5 +196,4 @@ def inspect(entries: Entries, x: Tensor, at_edge: Tensor) -> Outcome:
 
 def _usage_and_size(entries: Entries, x: Tensor) -> tuple[Tensor, Tensor]:
     usage = entries.keep(entries.use(x))
-    never_negative = entries.has_unit_weights and entries.constants.get("lower") == 0
-    return usage, usage if never_negative else torch.abs(usage)
+    return usage, usage if entries.has_nonnegative_usage else torch.abs(usage)

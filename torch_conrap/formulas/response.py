@@ -7,19 +7,40 @@ import torch
 from torch import Tensor
 
 from torch_conrap.formulas import brackets
-from torch_conrap.graph.elementwise import epsilon, finite_or, iterate, product, tiny
+from torch_conrap.graph.control import iterate
+from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny, within
 from torch_conrap.problem.entries import Entries, within_reach
-from torch_conrap.terms import Linear, Log, Power
-from torch_conrap.terms.balls import BallMeasure, BallUsage
-from torch_conrap.terms.base import Tilted
+from torch_conrap.terms.base import tilt_of
 from torch_conrap.terms.convexity import ROUNDINGS
 from torch_conrap.terms.quadratic import parabola_minimum
 
 
 def respond(entries: Entries, multiplier: Tensor) -> Tensor:
     """Return the response to a finite multiplier."""
-    unbounded = _closed_form(entries, multiplier)
-    return _find_stationary_point(entries, multiplier) if unbounded is None else entries.clamp(unbounded)
+    if entries.has_closed_form:
+        return entries.clamp(_closed_form(entries, multiplier))
+    return _find_stationary_point(entries, multiplier)
+
+
+def respond_precisely(entries: Entries, multiplier: Tensor, remainder: Tensor, doubt: Tensor) -> Tensor:
+    """Return the response to ``multiplier + remainder``, where the second is less than a digit of the first.
+
+    An entry that a change of the multiplier by ``doubt`` would take straight to a bound is on that bound.
+    """
+    if entries.has_linear_usage and entries.has_closed_form:
+        slope = _slope(entries, multiplier)
+        x = entries.objective.inverse(slope)  # beyond a bound too, from where the remainder may bring it back
+        pace = entries.weights * entries.objective.inverse_derivative(slope, x)
+    else:
+        x, compliance = respond_with_compliance(entries, multiplier)
+        pace = torch.where(entries.is_inside(x), entries.slope(entries.usage, x) * compliance, 0.0)
+    pace = finite_or(pace, 0.0)
+    x = x - remainder * pace
+    if not entries.is_piecewise_linear:
+        return entries.clamp(x)
+    reach = doubt * torch.abs(pace)
+    x = torch.where(x >= entries.ceiling - reach, entries.ceiling, x) if entries.numbers.get("upper") != inf else x
+    return torch.where(x <= entries.floor + reach, entries.floor, x) if entries.numbers.get("lower") != -inf else x
 
 
 def respond_with_compliance(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,7 +61,8 @@ def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
     zero = torch.zeros_like(direction)
     if entries.has_linear_usage:
         push = entries.weights * torch.sign(direction)
-        return torch.where(push > 0, entries.floor, torch.where(push < 0, entries.ceiling, respond(entries, zero)))
+        unmoved = zero if entries.has_unit_weights else respond(entries, zero)
+        return torch.where(push > 0, entries.floor, torch.where(push < 0, entries.ceiling, unmoved))
     if not entries.usage.has_inverse():
         return _find_stationary_point(entries, zero + inf)
     frugal, cheapest = least_usage_point(entries), respond(entries, zero)
@@ -63,39 +85,32 @@ def _slope(entries: Entries, multiplier: Tensor) -> Tensor:
     """Return the slope that the objective must have under a linear usage."""
     if entries.has_unit_weights:
         return -multiplier
-    slope = -multiplier * entries.weights
-    objective = entries.objective
-    if not isinstance(objective, Tilted) or entries.constants.get("objective.linear") == 0:
-        return slope
+    slope, tilt = -multiplier * entries.weights, tilt_of(entries.objective)
     # A flat entry is tied at one multiplier. Rounding in the product could skip that tie; the quotient cannot.
-    return torch.where(multiplier == -objective.tilt / entries.weights, objective.tilt, slope)
+    return slope if tilt is None else torch.where(multiplier == -tilt / entries.weights, tilt, slope)
 
 
-def _closed_form(entries: Entries, multiplier: Tensor) -> Tensor | None:
-    """Return the minimiser without the box, if this pair of terms has a formula for it."""
-    objective, usage, constants = entries.objective, entries.usage, entries.constants
-    if not objective.has_inverse():
-        return None
+def _closed_form(entries: Entries, multiplier: Tensor) -> Tensor:
+    """Return the minimiser without the box, for the pairs of terms that ``has_closed_form`` lists."""
+    (objective, usage), own, used = entries.terms(), entries.objective_traits, entries.usage_traits
     if entries.has_linear_usage:
         return objective.inverse(_slope(entries, multiplier))
 
     zero = torch.zeros_like(multiplier)
-    exponent = constants.get("usage.exponent") if type(usage) in (Power, BallUsage, BallMeasure) else None
-    if objective.is_quadratic and (usage.is_quadratic or exponent == 2):
+    if own.is_quadratic and used.is_quadratic:
         curvature = objective.second_derivative(zero) + multiplier * usage.second_derivative(zero)
         return parabola_minimum(-objective.derivative(zero) - multiplier * usage.derivative(zero), curvature)
-    if exponent == 1:
-        # The usage is linear on each side of 0, and x stays at 0 unless one side's minimiser lies on that side.
+    if used.is_absolute:
+        # x stays at 0 unless one side's minimiser lies on that side.
         right, left = (objective.inverse(-multiplier * usage.derivative(zero + side)) for side in (1, -1))
-        return torch.clamp(zero, right, left)
-    if type(objective) is Linear and usage.has_inverse():
-        cheapest = objective.inverse(zero)
-        return torch.where(multiplier == 0, cheapest, usage.inverse(-objective.linear / multiplier))
-    untilted = all(constants.get(name) == 0 for name in ("objective.shift", "objective.linear", "usage.linear"))
-    if type(objective) is Log and type(usage) is Power and untilted:
-        size = (objective.scale / (multiplier * usage.scale * usage.exponent)) ** (1 / usage.exponent)
-        return torch.where(objective.scale == 0, 0.0, torch.sign(objective.gain) * size)
-    return None
+        return within(zero, right, left)
+    if own.logarithm is None or used.monomial is None:  # the objective is linear
+        return torch.where(
+            multiplier == 0, objective.inverse(zero), usage.inverse(-objective.derivative(zero) / multiplier)
+        )
+    (gain_scale, gain), (scale, exponent) = own.logarithm, used.monomial
+    size = (gain_scale / (multiplier * scale * exponent)) ** (1 / exponent)
+    return torch.where(gain_scale == 0, 0.0, torch.sign(gain) * size)
 
 
 class _Descent(NamedTuple):
@@ -134,6 +149,8 @@ def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
         cheapest = torch.clamp(cheapest, low, high)
         start = torch.where(multiplier == 0, cheapest, finite_or(cheapest, start))
         settled = settled | (multiplier == 0)
+    if entries.start is not None:
+        start = torch.where(settled | ~torch.isfinite(entries.start), start, torch.clamp(entries.start, low, high))
     if entries.present is not None:
         settled = settled | ~entries.present
 

@@ -1,11 +1,5 @@
-"""The dual search: every decision that is taken once per problem, between the passes over its entries.
+"""The careful search for the multiplier: the decisions that are taken once per problem, between its sweeps."""
 
-Both backends run these same steps: ``set_goal``, ``begin``, ``advance`` until done, ``plan_finish``, ``judge``
-and ``coast``.
-"""
-
-from collections.abc import Callable
-from functools import cache
 from math import inf
 from typing import NamedTuple
 
@@ -14,7 +8,11 @@ from torch import Tensor
 
 from torch_conrap.errors import Status
 from torch_conrap.formulas import brackets, passes
-from torch_conrap.graph.elementwise import choose, epsilon, finite_or, iterate, tiny
+from torch_conrap.formulas.steps import Tangent
+from torch_conrap.graph.control import choose
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.entries import Entries
+from torch_conrap.problem.problem import Problem
 
 # The multipliers that each sense allows.
 MULTIPLIER_RANGE = {"==": (-inf, inf), "<=": (0.0, inf), ">=": (-inf, 0.0)}
@@ -54,33 +52,16 @@ class Search(NamedTuple):
     done: Tensor
 
 
-class Finish(NamedTuple):
-    """The answer: the response at ``near``, moved a ``share`` of the way to that at ``far``."""
-
-    near: Tensor
-    far: Tensor
-    share: Tensor
-    excess: Tensor  # at near
-    multiplier: Tensor
-    blends: Tensor
-    may_leap: Tensor
-
-
-@cache
-def rules_for(sense: str, arithmetic: torch.dtype, result: torch.dtype, resolution: float) -> tuple[float, ...]:
-    """Return the numeric fields of ``Rules``, for a backend that computes in ``arithmetic``."""
-    if arithmetic == torch.float32:
-        tolerance = 2.0**-23
-    else:
-        tolerance = 2.0**-50 if result == torch.float64 else 2.0**-36
-    slack = max(2 * resolution, 16 * tolerance if arithmetic == torch.float64 else 0.0)
-    return (
-        *MULTIPLIER_RANGE[sense],
-        tolerance,
-        2 * torch.finfo(result).eps,
-        slack,
-        1e-13 if arithmetic == torch.float64 else 1e-6,
-    )
+def rules_for(problem: Problem, entries: Entries) -> Rules:
+    """Return the rules of a problem, for the floating type that its formulas run in."""
+    statement, zero = problem.statement, problem.tensor(0.0)
+    is_single = zero.dtype == torch.float32
+    tolerance = 2.0**-23 if is_single else 2.0**-50 if statement.dtype == torch.float64 else 2.0**-36
+    slack = max(2 * statement.resolution, 0.0 if is_single else 16 * tolerance)
+    rounding, promise = 2 * torch.finfo(statement.dtype).eps, 1e-6 if is_single else 1e-13
+    numbers = (*MULTIPLIER_RANGE[statement.sense], tolerance, rounding, slack, promise)
+    flags = (entries.has_linear_usage, entries.has_linear_usage and entries.is_piecewise_linear)
+    return Rules(*(zero + number for number in numbers), *(zero == 0 if flag else zero > 0 for flag in flags))
 
 
 def set_goal(survey: passes.Survey, budget: Tensor, rules: Rules) -> Goal:
@@ -104,8 +85,9 @@ def set_goal(survey: passes.Survey, budget: Tensor, rules: Rules) -> Goal:
     return Goal(status, budget, survey.least, survey.most, edge)
 
 
-def begin(goal: Goal, guess: Tensor, rules: Rules) -> Search:
-    """Start at ``guess``, with nothing known of the multiplier. A budget on the edge needs no search."""
+def begin(goal: Goal, guess: Tensor, warm_start: Tensor | None, rules: Rules) -> Search:
+    """Start at ``warm_start`` if it is finite, and else at ``guess``. A budget on the edge needs no search."""
+    guess = guess if warm_start is None else finite_or(warm_start, guess)
     zero = torch.zeros_like(goal.budget)
     at_zero = torch.abs(goal.budget) == inf
     point = torch.clamp(torch.where(at_zero, zero, finite_or(guess, zero)), rules.lowest, rules.highest)
@@ -117,8 +99,14 @@ def begin(goal: Goal, guess: Tensor, rules: Rules) -> Search:
 
 def advance(search: Search, sweep: passes.Sweep, goal: Goal, rules: Rules) -> Search:
     """Take in the sweep at ``search.point``, and stop or choose the next point."""
-    excess = sweep.usage - goal.budget
-    return advance_by(search, sweep, goal, rules, _newton_step(search, sweep, excess, goal, rules))
+    tangent = Tangent(sweep.usage - goal.budget, sweep.usage - goal.least, sweep.slope)
+    is_first, last_move = search.bracket.steps == 0, search.point - search.last_point
+    step = choose(
+        rules.piecewise_linear,
+        lambda: tangent.piecewise_linear(is_first),
+        lambda: tangent.fitted(is_first, search.last_reach, last_move),
+    )
+    return advance_by(search, sweep, goal, rules, step)
 
 
 def without_stray_slope(search: Search, sweep: passes.Sweep, goal: Goal) -> passes.Sweep:
@@ -146,115 +134,3 @@ def advance_by(search: Search, sweep: passes.Sweep, goal: Goal, rules: Rules, st
         done, lambda: point, lambda: torch.clamp(brackets.next_point(bracket, point, step), rules.lowest, rules.highest)
     )
     return Search(bracket, following, point, (sweep.usage - goal.least) / sweep.slope, converged, done)
-
-
-def _newton_step(search: Search, sweep: passes.Sweep, excess: Tensor, goal: Goal, rules: Rules) -> Tensor:
-    """Return Newton's step on ``spare**order``, where ``spare`` is the usage above the least.
-
-    Most terms make ``spare`` a power of the multiplier between breakpoints, and then this step is exact.
-    """
-    plain = excess / sweep.slope
-    spare = sweep.usage - goal.least
-    surplus = excess / spare  # the fraction of it that has to go
-    bracket = search.bracket
-
-    def by_square_root() -> Tensor:
-        return finite_or(2 * plain / (1 + torch.sqrt(1 - surplus)), plain)
-
-    def piecewise_linear() -> Tensor:
-        # Order 1 is exact on the last piece. Many pieces away, order 1/2 allows for those that it must cross.
-        return choose(((surplus > 0.75) & (bracket.steps > 0)) | (surplus < -1), by_square_root, lambda: plain)
-
-    def fitted() -> Tensor:
-        # For a power law, reach = spare / slope falls by `order` per unit of the multiplier.
-        reach = spare / sweep.slope
-        order = torch.clamp(
-            finite_or((search.last_reach - reach) / (search.point - search.last_point), 0.5), -32.0, 16.0
-        )
-        bend = 0.5 * (1 - order) * surplus
-
-        def far() -> Tensor:
-            power = torch.where(torch.abs(order) < 1e-6, 1e-6, order)
-            return finite_or(-reach * torch.expm1(power * torch.log1p(-surplus)) / power, plain)
-
-        # Close by, the same to second order without a logarithm.
-        return choose(torch.abs(surplus) + torch.abs(bend) > 0.3, far, lambda: plain / (1 - finite_or(bend, 0.0)))
-
-    return choose(rules.piecewise_linear, piecewise_linear, lambda: choose(bracket.steps > 0, fitted, by_square_root))
-
-
-def plan_finish(search: Search, brink: Tensor, goal: Goal, rules: Rules) -> Finish:
-    """Turn a finished search into the multiplier, and the recipe for ``x``.
-
-    A bracket that closed without meeting the budget holds a tie, or the multiplier has run out of digits.
-    Either way the answer is the combination of its two ends that meets the budget.
-    ``brink`` counts only where the budget is on the edge.
-    """
-    bracket = search.bracket
-    low_is_nearer = ((bracket.low_value < -bracket.high_value) & (bracket.low > -inf)) | (bracket.high == inf)
-    near = torch.where(low_is_nearer, bracket.low, bracket.high)
-    far = torch.where(low_is_nearer, bracket.high, bracket.low)
-    excess = torch.where(low_is_nearer, bracket.low_value, bracket.high_value)
-    far_excess = torch.where(low_is_nearer, bracket.high_value, bracket.low_value)
-
-    # Next to zero, a linear usage is on its budget and keeps a sign to show that; a curved one may fall short of it.
-    beside_zero = ((near == 0) | (far == 0)) & ((rules.lowest == 0) | (rules.highest == 0))
-    multiplier = torch.where(beside_zero, torch.where(rules.linear_usage, near + far, 0.0), finite_or(near, far))
-    multiplier = torch.where(search.converged, search.point, multiplier)
-
-    on_edge = goal.edge != 0
-    at_brink = torch.where(brink == -inf, 0.0, torch.sign(goal.edge) * brink)
-    multiplier = torch.where(on_edge, torch.clamp(at_brink, rules.lowest, rules.highest), multiplier)
-    blends = ~search.converged & ~on_edge
-    near = torch.where(on_edge, goal.edge, torch.where(blends, near, search.point))
-    share = torch.where(blends, finite_or(excess / (excess - far_excess), 0.0), 0.0)
-    may_leap = blends & (~rules.linear_usage | (torch.abs(far_excess) == inf))
-    return Finish(near, torch.where(blends, far, near), share, excess, multiplier, blends, may_leap)
-
-
-def take_leap(finish: Finish, jump: passes.Jump) -> tuple[Tensor, Tensor]:
-    """Return ``share`` and ``stride`` for ``passes.blend``. Entries that leap take all the remaining budget."""
-    leaps = finish.may_leap & (jump.max_leaping > 0)
-    return torch.where(leaps, 0.0, finish.share), torch.where(leaps, finite_or(-finish.excess / jump.usage, 0.0), 0.0)
-
-
-def judge(outcome: passes.Outcome, finish: Finish, search: Search, goal: Goal, rules: Rules) -> Tensor:
-    """Return the status of the final point."""
-    excess = outcome.usage - goal.budget
-    miss = torch.where((finish.multiplier == 0) & ~rules.linear_usage, excess, torch.abs(excess))
-    allowed = rules.promise * (outcome.size + torch.abs(goal.budget)) + 8 * epsilon(excess) * torch.abs(finish.excess)
-    inexact = finish.blends & ~((miss <= allowed + 8 * outcome.blur) & brackets.is_closed(search.bracket))
-    status = torch.where(inexact, float(Status.NOT_CONVERGED), torch.zeros_like(excess))
-    status = torch.where(outcome.max_fault == passes.UNATTAINED, float(Status.UNBOUNDED), status)
-    status = torch.where(outcome.max_fault == passes.OUTSIDE_DOMAIN, float(Status.INFEASIBLE), status)
-    return torch.where(goal.status == float(Status.OPTIMAL), status, goal.status)
-
-
-class Coasting(NamedTuple):
-    """How far the entries that cost nothing have gone, and the status that this gives."""
-
-    stride: Tensor
-    status: Tensor
-    done: Tensor
-
-
-def coast(
-    status: Tensor, search: Search, goal: Goal, rules: Rules, inspect: Callable[[Tensor, Tensor], passes.Outcome]
-) -> Coasting:
-    """Rescue problems in which an entry costs nothing, has no bound, and lowers a curved usage as it goes.
-
-    Any positive multiplier sends it to infinity, but at 0 it is tied, and some finite stride may meet the budget.
-    ``inspect(where, stride)`` returns the outcome of the blend from 0 all the way to ``search.bracket.high``.
-    """
-
-    def step(now: Coasting) -> Coasting:
-        stride = torch.clamp(now.stride * torch.clamp(torch.sqrt(now.stride), 2.0, 2.0**20), min=1.0)
-        outcome = inspect(~now.done, stride)
-        fits = (outcome.usage <= goal.budget) & (outcome.max_fault == 0)
-        # Strides beyond this only make up for an entry that is sinking into a pole, and there is no minimum.
-        is_far = stride > tiny(stride) ** -0.2
-        return Coasting(stride, torch.where(fits, float(Status.OPTIMAL), now.status), fits | is_far)
-
-    failed = (status == float(Status.UNBOUNDED)) | (status == float(Status.NOT_CONVERGED))
-    is_tied = ~rules.linear_usage & (search.bracket.low == 0) & brackets.is_closed(search.bracket)
-    return iterate(step, Coasting(torch.zeros_like(status), status, ~(failed & is_tied)))

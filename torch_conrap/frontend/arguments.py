@@ -1,6 +1,6 @@
 """The data of one call, converted to one type and checked for shape."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from functools import reduce
 from operator import and_
 from typing import Any
@@ -10,113 +10,116 @@ from torch import Tensor
 
 from torch_conrap.distributed.meshes import MeshLayout, is_dtensor
 from torch_conrap.frontend import arrays, conversion
+from torch_conrap.frontend.request import Request
 from torch_conrap.problem.axes import Axes, broadcast_named
-from torch_conrap.problem.problem import Operand, operand_names
+from torch_conrap.problem.problem import Operand
+from torch_conrap.problem.statement import PER_PROBLEM, operand_names
 from torch_conrap.terms import Term
 from torch_conrap.terms.base import is_built_in
 from torch_conrap.terms.captures import probe_captures
 
 
 class Arguments:
-    """The operands in the caller's layout. ``values`` runs from the first parameter to the warm start."""
+    """The operands in the caller's layout. ``values`` has all but the segment ids."""
 
-    def __init__(
-        self,
-        objective: Term,
-        usage: Term,
-        limits: tuple[Any, Any, Any],
-        options: Mapping[str, Any],
-        renamed: Mapping[str, str],
-    ) -> None:
-        for role, term in (("objective", objective), ("usage", usage)):
+    values: dict[str, Operand]
+
+    def __init__(self, request: Request) -> None:
+        terms = {"objective": request.objective, "usage": request.usage}
+        for role, term in terms.items():
             if not isinstance(term, Term):
                 raise TypeError(f"{role} must be a term such as tc.terms.Quadratic(...), got {term!r:.80}")
-        self.objective, self.usage = objective, usage
-        own, used = objective.parameters(), usage.parameters()
-        self.names = operand_names(own, used)
-        self.labels = tuple([renamed.get(name) or name.removeprefix("objective.") for name in self.names])
-        lower_at, mask_at = len(own) + len(used), len(own) + len(used) + 2
-        self.per_problem = [mask_at + 1, mask_at + 2]  # the budget and the warm start
-        self.per_problem += [objective.names.index(name) for name in objective.per_problem]
-        self.per_problem += [len(own) + usage.names.index(name) for name in usage.per_problem]
+        self.objective, self.usage = request.objective, request.usage
+        self.names = operand_names(self.objective.parameters(), self.usage.parameters())
+        self.labels = {name: request.labels.get(name) or name.removeprefix("objective.") for name in self.names}
+        self.per_problem_parameters = [f"{role}.{name}" for role, term in terms.items() for name in term.per_problem]
+        self.per_problem = [*PER_PROBLEM, *self.per_problem_parameters]
 
-        given = [*own.values(), *used.values(), limits[0], limits[1], None, limits[2]]
-        mask, warm_start, segments = options.get("mask"), options.get("warm_start"), options.get("segments")
-        warm_start, shown = arrays.whole("warm_start", warm_start), []
-        for at, label in enumerate(self.labels):
-            given[at], hidden = (
-                (arrays.whole(label, given[at]), None) if at in self.per_problem else arrays.unmask(given[at])
-            )
-            shown += [] if hidden is None else [~hidden]
-        self.device = conversion.common_device((*self.labels, "mask", "segments"), [*given, mask, segments])
-        self.dtype = conversion.result_type(self.labels, given)
-        captured = None
-        if not (is_built_in(objective.maker()) and is_built_in(usage.maker())):
-            captured = probe_captures((objective, usage), conversion.working_type(self.dtype), self.device)
-        self.captures_entries = captured is not None
-        if captured is not None:
-            self.dtype = conversion.result_type((*self.labels, "fn"), [*given, captured])
-        self.working_dtype = dtype = conversion.working_type(self.dtype)
-        self.resolution = conversion.resolution(given[len(own) :], dtype)
-
-        self.values: list[Operand] = [
-            None if at == mask_at else conversion.as_operand(self.labels[at], value, dtype, self.device)
-            for at, value in enumerate(given)
-        ]
-        if mask is not None:
-            self.values[mask_at] = conversion.as_mask(mask, self.device)
-        if isinstance(warm_start, Tensor):
-            warm_start = warm_start.detach()
-        self.values.append(
-            None if warm_start is None else conversion.as_operand("warm_start", warm_start, dtype, self.device)
-        )
-        if captured is not None:  # the lower bound carries the shape of what a custom term captures
-            self.values[lower_at] = self.values[lower_at] + torch.zeros_like(captured, dtype=dtype)  # type: ignore[operator]
-        if shown:  # what a masked array hides is masked out
-            broadcast_named(self._shapes(), self.labels)
-            masks = [conversion.as_mask(each, self.device) for each in (shown if mask is None else [mask, *shown])]
-            self.values[mask_at] = reduce(and_, masks)
-        self.has_dtensor = any([is_dtensor(value) for value in self.values if isinstance(value, Tensor)])  # noqa: C419
+        given: dict[str, Any] = dict(zip(self.names, request.values(), strict=True))
+        warm_start = arrays.whole("warm_start", given.pop("warm_start"))
+        self.device = conversion.common_device(self._labelled(given))
+        mask, segments = given.pop("mask"), given.pop("segments")
+        masks = [mask] * (mask is not None) + self._unmask(given)
+        self._convert(given, warm_start.detach() if isinstance(warm_start, Tensor) else warm_start)
+        self._add_masks(masks)
+        self.has_dtensor = any([is_dtensor(value) for value in self.values.values()])  # noqa: C419
 
         self.ids: Tensor | None = None
-        self.axes = self._find_axes(options.get("dim", -1), segments, options.get("num_segments"))
+        self.axes = self._find_axes(request.options.get("dim", -1), segments, request.options.get("num_segments"))
         self._aligned = False
-        self._not_split: list[int] = []
+        self._not_split: list[str] = []
 
     def localise(self) -> MeshLayout:
         """Replace DTensors, and plain tensors that stand for whole ones, by this rank's parts."""
         self._align()
-        mesh = MeshLayout(self.values, self.axes)
+        mesh = MeshLayout(list(self.values.values()), self.axes)
         self.values = mesh.localise(self.values, self.per_problem)
         self.ids = None if self.ids is None else mesh.localise_ids(self.ids)
-        self.axes = Axes(self.axes.dims, broadcast_named(self._shapes(), self.labels), self.axes.num_segments)
+        self.axes = Axes(self.axes.dims, broadcast_named(self._shapes()), self.axes.num_segments)
         self._not_split = mesh.not_split
         return mesh
 
-    def per_problem_parameters(self) -> list[int]:
-        """Return the positions of the terms' parameters that hold a value per problem."""
-        return self.per_problem[2:]
-
-    def surely_shared(self) -> list[int]:
-        """Return the positions of the values that cannot be shards, though their size along the axis is 1."""
-        unsplit = [at for at, x in enumerate(self.values) if isinstance(x, Tensor) and x.dim() < -self.axes.dims[-1]]
+    def surely_shared(self) -> list[str]:
+        """Return the names of the values that cannot be shards, though their size along the axis is 1."""
+        unsplit = [name for name, x in self.values.items() if isinstance(x, Tensor) and x.dim() < -self.axes.dims[-1]]
         return [*unsplit, *self._not_split]
 
-    def arranged(self) -> list[Operand]:
+    def arranged(self) -> dict[str, Operand]:
         """Return the operands of a ``Problem``."""
         self._align()
-        return [*[self.axes.arrange(x) if isinstance(x, Tensor) else x for x in self.values], self.ids]
+        operands = {name: self.axes.arrange(x) if isinstance(x, Tensor) else x for name, x in self.values.items()}
+        return {name: self.ids if name == "segments" else operands.get(name) for name in self.names}
 
-    def _shapes(self) -> dict[int, Any]:
-        return {at: x.shape for at, x in enumerate(self.values) if isinstance(x, Tensor) and at not in self.per_problem}
+    def _labelled(self, values: dict[str, Any]) -> list[tuple[str, Any]]:
+        return [(self.labels[name], value) for name, value in values.items()]
 
-    def _find_axes(self, dim: Any, segments: Any, count: Any) -> Axes:
-        shape = broadcast_named(self._shapes(), self.labels)
+    def _unmask(self, given: dict[str, Any]) -> list[object]:
+        """Make plain arrays of array-like values, and return a mask for each that hides some entries."""
+        masks: list[object] = []
+        for name, value in list(given.items()):
+            if name in self.per_problem:
+                given[name] = arrays.whole(self.labels[name], value)
+            else:
+                given[name], hidden = arrays.unmask(value)
+                masks += [] if hidden is None else [~hidden]
+        return masks
+
+    def _convert(self, given: dict[str, Any], warm_start: object) -> None:
+        self.dtype, captured = conversion.result_type(self._labelled(given)), None
+        if not (is_built_in(self.objective.maker()) and is_built_in(self.usage.maker())):
+            captured = probe_captures((self.objective, self.usage), conversion.working_type(self.dtype), self.device)
+        self.captures_entries = captured is not None
+        if captured is not None:
+            self.dtype = conversion.result_type([*self._labelled(given), ("fn", captured)])
+        self.working_dtype = dtype = conversion.working_type(self.dtype)
+        self.resolution = conversion.resolution(
+            [x for name, x in given.items() if not name.startswith("objective.")], dtype
+        )
+
+        given = given if warm_start is None else {**given, "warm_start": warm_start}
+        converted = {name: conversion.as_operand(self.labels[name], x, dtype, self.device) for name, x in given.items()}
+        if captured is not None:  # the lower bound carries the shape of what a custom term captures
+            converted["lower"] = converted["lower"] + torch.zeros_like(captured, dtype=dtype)
+        self.values = dict(converted)
+
+    def _add_masks(self, given: Sequence[object]) -> None:
+        masks = [conversion.as_mask(mask, self.device) for mask in given]
+        if len(masks) > 1:
+            broadcast_named([*self._shapes(), *[("mask", mask.shape) for mask in masks]])
+        if masks:
+            self.values["mask"] = reduce(and_, masks)
+
+    def _shapes(self) -> list[tuple[str, Sequence[int]]]:
+        tensors = {name: x for name, x in self.values.items() if isinstance(x, Tensor)}
+        return [(self.labels[name], x.shape) for name, x in tensors.items() if name not in self.per_problem]
+
+    def _find_axes(self, dim: object, segments: object, given_count: object) -> Axes:
+        shape = broadcast_named(self._shapes())
         if segments is None:
-            if count is not None:
-                raise ValueError(f"num_segments needs segments, got num_segments={count!r} alone")
+            if given_count is not None:
+                raise ValueError(f"num_segments needs segments, got num_segments={given_count!r} alone")
             return Axes(dim, shape)
-        self.ids, count = conversion.as_segments(segments, count, self.device)
+        self.ids, count = conversion.as_segments(segments, given_count, self.device)
         length = self.ids.shape[0]
         axes = Axes(dim, shape or (length,), count)
         if len(axes.dims) > 1:
@@ -133,6 +136,6 @@ class Arguments:
         """Give the per-problem values the axes of the entries."""
         if not self._aligned:
             self._aligned = True
-            for at in self.per_problem:
-                if isinstance(value := self.values[at], Tensor):
-                    self.values[at] = self.axes.per_problem((*self.labels, "warm_start")[at], value)
+            for name in self.per_problem:
+                if isinstance(value := self.values.get(name), Tensor):
+                    self.values[name] = self.axes.per_problem(self.labels[name], value)

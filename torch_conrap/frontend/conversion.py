@@ -1,6 +1,6 @@
 """Turning what a caller passes into numbers and tensors of one type on one device."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from typing import Any, cast
 
 import numpy as np
@@ -13,14 +13,14 @@ from torch_conrap.frontend import arrays
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
 
-def result_type(labels: Sequence[str], values: Sequence[Any]) -> torch.dtype:
+def result_type(labelled: Iterable[tuple[str, object]]) -> torch.dtype:
     """Return the promoted floating type of the tensors, by PyTorch's rule that 0-d tensors count last.
 
     NumPy arrays count only when there is no floating tensor.
     """
     best: torch.dtype | None = None
     best_rank = 0
-    for label, value in zip(labels, values, strict=True):
+    for label, value in labelled:
         if isinstance(value, Tensor):
             dtype, rank = value.dtype, 3 if value.dim() else 2
             if dtype not in _FLOATS:
@@ -52,10 +52,10 @@ def resolution(values: Iterable[Any], dtype: torch.dtype) -> float:
     return coarsest
 
 
-def common_device(labels: Sequence[str], values: Sequence[Any]) -> torch.device:
+def common_device(labelled: Iterable[tuple[str, object]]) -> torch.device:
     """Return the device of the tensors. As in PyTorch, a 0-d tensor on the CPU goes with any device."""
     device, owner = None, ""
-    for label, value in zip(labels, values, strict=True):
+    for label, value in labelled:
         if isinstance(value, Tensor) and (value.dim() or not value.is_cpu):
             if device is None:
                 device, owner = value.device, label

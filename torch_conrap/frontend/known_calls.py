@@ -1,59 +1,64 @@
 """Recognising a call that has been validated before. On small inputs, validation costs more than the solve."""
 
-from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable
 
 import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
+from torch_conrap.frontend.request import Request
+from torch_conrap.problem.problem import Problem
+from torch_conrap.terms.base import is_built_in
 
 _PLAIN_SETTINGS = (float, int, str, type(None))
 _LIMIT = 512
 
-# For each key: the operands without their tensors, the places of those, and whatever else was worked out.
-_known: dict[Hashable, tuple[list[Any], list[int], Any]] = {}
+# For each key: the problem without its tensors, and for each of those its name and its place among the values.
+_known: dict[Hashable, tuple[Problem, list[tuple[str, int]]]] = {}
 
 
-def key(kind: Hashable, values: Iterable[Any]) -> Hashable | None:
-    """Return all that validation looks at in a call, or None if a value is not a plain tensor, number or string."""
-    parts: list[Any] = [kind]
-    for value in values:
-        category = type(value)
-        if category in _PLAIN_SETTINGS:
-            parts += (category, value)
-        elif (category is Tensor or category is torch.nn.Parameter) and not value.is_nested and _is_intact(value):
-            parts += (value.shape, value.dtype, value.device, value.layout)
+def recalled(request: Request, validated: Callable[[Request], Problem | None]) -> Problem | None:
+    """Return ``validated(request)``, and run that only once for each kind of call."""
+    objective, usage, options = type(request.objective), type(request.usage), request.options
+    if not (is_built_in(objective) and is_built_in(usage)) or pytorch_state.is_recording():
+        return validated(request)
+
+    # The key holds all that validation looks at.
+    given = request.values()
+    parts: list[object] = [objective, usage, request.sense, request.offers_nan, *options, *request.labels.values()]
+    for value in (*given, *options.values()):
+        kind = type(value)
+        if kind in _PLAIN_SETTINGS:
+            parts += (kind, value)
+        elif isinstance(value, Tensor) and kind in (Tensor, torch.nn.Parameter) and _is_ordinary(value):
+            parts += (value.shape, value.dtype, value.device)
         else:
-            return None
-    return tuple(parts)
+            return validated(request)
+    key = tuple(parts)
+
+    if key in _known:
+        outline, places = _known[key]
+        operands = outline.operands.copy()
+        for name, place in places:
+            operands[name] = given[place]  # type: ignore[assignment]
+        return outline.refilled(operands)
+    problem = validated(request)
+    if problem is not None:
+        _remember(key, given, problem)
+    return problem
 
 
-def remember(key: Hashable | None, given: Sequence[Any], operands: Sequence[Any], findings: Any) -> None:
-    """Keep a validated call, if its tensors were taken just as they were ``given``."""
-    places = [at for at, operand in enumerate(operands) if isinstance(operand, Tensor)]
-    if key is None or not all(at < len(given) and operands[at] is given[at] for at in places):
-        return
-    if any(given[at].is_floating_point() for at in places):  # otherwise the type is a default that can change
+def _is_ordinary(tensor: Tensor) -> bool:
+    return not tensor.is_nested and tensor.layout == torch.strided and pytorch_state.has_storage(tensor)
+
+
+def _remember(key: Hashable, given: tuple[object, ...], problem: Problem) -> None:
+    """Keep a validated call, if its tensors were taken just as they were given and no value decided a shape."""
+    tensors = {name: x for name, x in problem.operands.items() if isinstance(x, Tensor)}
+    places = [(name, problem.statement.names.index(name)) for name in tensors]
+    is_as_given = all(tensors[name] is given[place] for name, place in places) and "segments" not in tensors
+    # Without a floating tensor, the type is a default that can change.
+    if is_as_given and any(tensor.is_floating_point() for tensor in tensors.values()):
         if len(_known) >= _LIMIT:
             _known.clear()
-        _known[key] = [None if at in places else operand for at, operand in enumerate(operands)], places, findings
-
-
-def recall(key: Hashable | None, given: Sequence[Any]) -> tuple[list[Any], Any] | None:
-    """Return the operands and findings of a known call, with the ``given`` tensors in place."""
-    known = _known.get(key)
-    if known is None:
-        return None
-    operands = known[0].copy()
-    for at in known[1]:
-        operands[at] = given[at]
-    return operands, known[2]
-
-
-def _is_intact(tensor: Tensor) -> bool:
-    try:
-        pytorch_state.require_storage("", tensor)
-    except RuntimeError:  # the full validation names the argument
-        return False
-    return True
+        _known[key] = problem.refilled(problem.operands | dict.fromkeys(tensors)), places

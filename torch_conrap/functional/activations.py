@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.options import ActivationOptions, Dim, Value
-from torch_conrap.frontend.posing import Posed, pose
+from torch_conrap.frontend.posing import answer_of, minimiser, pose
 from torch_conrap.functional.top_k import at_most_all, hard_top_k
+from torch_conrap.problem.problem import Problem
 from torch_conrap.terms import SquaredDistance, Term
 from torch_conrap.terms.scored import NormShares, Shannon, SmoothTopK, SparseTopK, Tsallis, Tsallis15
 
@@ -25,7 +26,7 @@ def sparsemax(scores: Value, dim: Dim = -1, **options: Unpack[ActivationOptions]
     >>> tc.sparsemax(torch.tensor([1.0, 0.5, -1.0]))
     tensor([0.7500, 0.2500, 0.0000])
     """
-    return pose_entmax(scores, 2.0, {**options, "dim": dim}).minimiser()
+    return minimiser(pose_entmax(scores, 2.0, {**options, "dim": dim}))
 
 
 def entmax(scores: Value, alpha: Value = 1.5, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> Tensor:
@@ -36,7 +37,7 @@ def entmax(scores: Value, alpha: Value = 1.5, dim: Dim = -1, **options: Unpack[A
     >>> tc.entmax(torch.tensor([1.0, 0.0, -2.0]))
     tensor([0.8307, 0.1693, 0.0000])
     """
-    return pose_entmax(scores, alpha, {**options, "dim": dim}).minimiser()
+    return minimiser(pose_entmax(scores, alpha, {**options, "dim": dim}))
 
 
 def normmax(scores: Value, alpha: Value = 2.0, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> Tensor:
@@ -45,8 +46,8 @@ def normmax(scores: Value, alpha: Value = 2.0, dim: Dim = -1, **options: Unpack[
     >>> tc.normmax(torch.tensor([1.0, 0.8, -1.0]))
     tensor([0.5714, 0.4286, 0.0000])
     """
-    posed = pose_normmax(scores, alpha, {**options, "dim": dim})
-    return posed.restore(solve_normmax(posed))
+    problem = pose_normmax(scores, alpha, {**options, "dim": dim})
+    return problem.restore(normmax_of(problem))
 
 
 def capped_softmax(
@@ -57,9 +58,7 @@ def capped_softmax(
     >>> tc.capped_softmax(torch.tensor([1.0, 1.0, 5.0]), 0.7)
     tensor([0.1500, 0.1500, 0.7000])
     """
-    return pose(
-        Shannon(scores), 1.0, {**options, "dim": dim}, lower=floor, upper=cap, labels=_CAPPED_LABELS
-    ).minimiser()
+    return minimiser(pose(Shannon(scores), 1.0, {**options, "dim": dim}, lower=floor, upper=cap, labels=_CAPPED_LABELS))
 
 
 def soft_topk(
@@ -89,29 +88,29 @@ def soft_topk(
     objective = (
         SquaredDistance(scores) if is_projection else (SparseTopK if sparse else SmoothTopK)(scores, temperature)
     )
-    posed = at_most_all(pose(objective, k, {**options, "dim": dim}, lower=0.0, upper=1.0, labels=_TOP_K_LABELS))
-    soft = posed.solve().x
-    return posed.restore(hard_top_k(posed) + (soft - soft.detach()) if hard else soft)
+    problem = at_most_all(pose(objective, k, {**options, "dim": dim}, lower=0.0, upper=1.0, labels=_TOP_K_LABELS))
+    soft = answer_of(problem).x
+    return problem.restore(hard_top_k(problem) + (soft - soft.detach()) if hard else soft)
 
 
-def pose_entmax(scores: Value, alpha: Any, options: Mapping[str, Any]) -> Posed:
+def pose_entmax(scores: Value, alpha: Any, options: Mapping[str, Any], *, offers_nan: bool = True) -> Problem:
     """State the problem of entmax, by a cheaper term where ``alpha`` is a number that has one."""
     objective: Term
     if conversion.is_number(alpha) and alpha in (1, 1.5, 2):
         objective = Shannon(scores) if alpha == 1 else Tsallis15(scores) if alpha == 1.5 else SquaredDistance(scores)
     else:
         objective = Tsallis(scores, _finite_alpha(alpha))
-    return pose(objective, 1.0, options, lower=0.0, labels=_LABELS)
+    return pose(objective, 1.0, options, lower=0.0, labels=_LABELS, offers_nan=offers_nan)
 
 
-def pose_normmax(scores: Value, alpha: Any, options: Mapping[str, Any]) -> Posed:
+def pose_normmax(scores: Value, alpha: Any, options: Mapping[str, Any], *, offers_nan: bool = True) -> Problem:
     """State the separable problem that normmax reduces to."""
-    return pose(NormShares(scores, _finite_alpha(alpha)), 1.0, options, lower=0.0)
+    return pose(NormShares(scores, _finite_alpha(alpha)), 1.0, options, lower=0.0, offers_nan=offers_nan)
 
 
-def solve_normmax(posed: Posed) -> Tensor:
+def normmax_of(problem: Problem) -> Tensor:
     """Return normmax with the problem's axis last: the ``alpha``-th roots of the shares, normalised."""
-    problem, shares = posed.problem(), posed.solve().x
+    shares = answer_of(problem).x
     reduction, positive = problem.reduction(), shares > 0
     # Zeros, and the NaN of a failed problem, pass by all arithmetic.
     alpha = torch.where(positive, problem.named("objective.alpha"), 1.0)

@@ -12,13 +12,13 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.backends import explanations
-from torch_conrap.errors import InvalidProblemError, check_choice
+from torch_conrap.errors import check_choice
 from torch_conrap.frontend import arrays
 from torch_conrap.frontend.conversion import as_data, as_operand, is_number
 from torch_conrap.frontend.options import Value
 from torch_conrap.functional.envelope import with_gradient
 from torch_conrap.functional.regularisers import NORM, TSALLIS, Regulariser, row_sum
+from torch_conrap.functional.top_k import scores_of
 from torch_conrap.graph.elementwise import finite_or
 
 LossReduction: TypeAlias = Literal["mean", "sum", "none"]
@@ -71,16 +71,12 @@ def _loss(
     if not target.is_floating_point():
         target = target.long()
     counted = None if target.is_floating_point() else (target != ignore_index).unsqueeze(dim)
-    posed = regulariser.pose(scores, alpha, {"dim": dim, "mask": counted})
-    problem = posed.problem()
+    problem = regulariser.pose(scores, alpha, {"dim": dim, "mask": counted}, offers_nan=False)
     if prod(problem.shape) != scores.numel():
         shapes = f"got shape {tuple(torch.as_tensor(alpha).shape)} for scores of shape {tuple(scores.shape)}"
         raise ValueError(f"alpha must hold at most one value for each loss, {shapes}")
-    try:
-        p = regulariser.solve(posed)
-    except InvalidProblemError as error:
-        raise InvalidProblemError(explanations.without_way_out(str(error))) from None
-    scores = problem.tensor(posed.operands[0])
+    p = regulariser.mapping(problem)
+    scores = scores_of(problem)
     order = problem.tensor(float(alpha)) if is_number(alpha) else problem.named("objective.alpha")
 
     # The conjugate minus the highest score, which counts as a constant. A row without scores has neither.
@@ -105,8 +101,8 @@ def _loss(
         losses, count = torch.where(counted, losses, 0.0), counted.sum()
     # Rounding can leave a perfect prediction just below zero.
     losses = (losses - losses.detach().clamp(max=0.0)).squeeze(-1)
-    return (losses if reduction == "none" else losses.sum() if reduction == "sum" else losses.sum() / count).to(
-        posed.dtype
+    return problem.in_result_type(
+        losses if reduction == "none" else losses.sum() if reduction == "sum" else losses.sum() / count
     )
 
 

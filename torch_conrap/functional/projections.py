@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.options import Options, Sense, Value
-from torch_conrap.frontend.posing import Posed, pose
+from torch_conrap.frontend.posing import minimiser, pose
+from torch_conrap.problem.problem import Problem
 from torch_conrap.terms import Linear, Power, SquaredDistance
 from torch_conrap.terms.balls import BallDistance, BallMeasure
 
@@ -23,7 +24,7 @@ def project_simplex(y: Value, budget: Value = 1.0, *, sense: Sense = "==", **opt
     >>> tc.project_simplex(torch.tensor([0.0, 0.5, 1.0]))
     tensor([0.0000, 0.2500, 0.7500])
     """
-    return pose(SquaredDistance(y), budget, options, sense=sense, lower=0.0, labels=_LABELS).minimiser()
+    return minimiser(pose(SquaredDistance(y), budget, options, sense=sense, lower=0.0, labels=_LABELS))
 
 
 def project_capped_simplex(
@@ -40,9 +41,9 @@ def project_capped_simplex(
     >>> tc.project_capped_simplex(torch.tensor([0.7, 0.2, 0.1]), cap=0.4)
     tensor([0.4000, 0.3500, 0.2500])
     """
-    return pose(
-        SquaredDistance(y), budget, options, sense=sense, lower=floor, upper=cap, labels=_CAPPED_LABELS
-    ).minimiser()
+    return minimiser(
+        pose(SquaredDistance(y), budget, options, sense=sense, lower=floor, upper=cap, labels=_CAPPED_LABELS)
+    )
 
 
 def project_knapsack(
@@ -61,9 +62,9 @@ def project_knapsack(
     tensor([0.8000, 0.6000])
     """
     objective, usage = SquaredDistance(y), Linear(weights)
-    return pose(
-        objective, budget, options, usage=usage, sense=sense, lower=lower, upper=upper, labels=_LABELS
-    ).minimiser()
+    return minimiser(
+        pose(objective, budget, options, usage=usage, sense=sense, lower=lower, upper=upper, labels=_LABELS)
+    )
 
 
 def project_l1_ball(y: Value, radius: Value = 1.0, *, weights: Value = 1.0, **options: Unpack[Options]) -> Tensor:
@@ -72,9 +73,7 @@ def project_l1_ball(y: Value, radius: Value = 1.0, *, weights: Value = 1.0, **op
     >>> tc.project_l1_ball(torch.tensor([1.0, -0.5, 0.1]))
     tensor([ 0.7500, -0.2500,  0.0000])
     """
-    return pose(
-        BallDistance(y), radius, options, usage=Power(weights, 1.0), sense="<=", labels=_BALL_LABELS
-    ).minimiser()
+    return minimiser(pose(BallDistance(y), radius, options, usage=Power(weights, 1.0), sense="<=", labels=_BALL_LABELS))
 
 
 def project_lp_ball(y: Value, radius: Value = 1.0, *, p: float, **options: Unpack[Options]) -> Tensor:
@@ -96,16 +95,15 @@ def project_lp_ball(y: Value, radius: Value = 1.0, *, p: float, **options: Unpac
     # The usage is measured in radii, unless the radius is no unit.
     unit = _select((radius > 0) & (radius < inf), radius, 1)  # type: ignore[operator]
     usage = BallMeasure(unit, 2.0 if p == inf else p)
-    posed = pose(BallDistance(y), radius, options, usage=usage, sense="<=", labels=_BALL_LABELS)
-    return (_as_box(posed) if p == inf else posed).minimiser()
+    ball = pose(BallDistance(y), radius, options, usage=usage, sense="<=", labels=_BALL_LABELS)
+    return minimiser(_as_box(ball) if p == inf else ball)
 
 
-def _as_box(ball: Posed) -> Posed:
+def _as_box(ball: Problem) -> Problem:
     """Restate the problem of a ball as that of the box around it, under a budget that only a bad radius misses."""
-    problem = ball.problem()
-    budget = problem.budget()
-    reach = problem.reduction().spread(torch.where(budget >= 0, budget, 1.0))
-    return ball.restated(lower=-reach, upper=reach, budget=torch.where(budget >= 0, inf, budget))
+    budget = ball.budget()
+    reach = ball.reduction().spread(torch.where(budget >= 0, budget, 1.0))
+    return ball.restated({"lower": -reach, "upper": reach, "budget": torch.where(budget >= 0, inf, budget)})
 
 
 def _select(condition: Any, if_true: Any, if_false: Any) -> Any:

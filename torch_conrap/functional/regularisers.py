@@ -8,8 +8,9 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.frontend.conversion import is_number
-from torch_conrap.frontend.posing import Posed
-from torch_conrap.functional.activations import pose_entmax, pose_normmax, solve_normmax
+from torch_conrap.frontend.posing import answer_of
+from torch_conrap.functional.activations import normmax_of, pose_entmax, pose_normmax
+from torch_conrap.problem.problem import Problem
 from torch_conrap.terms.entropy import x_log_x
 from torch_conrap.terms.scored import deformed_log, deformed_log_partial
 
@@ -20,8 +21,8 @@ _CACHED_ENTRIES = 2**18
 class Regulariser(NamedTuple):
     """A regulariser and its mapping. The last three take a distribution and alpha, and give a value per row."""
 
-    pose: Callable[..., Posed]
-    solve: Callable[[Posed], Tensor]
+    pose: Callable[..., Problem]
+    mapping: Callable[[Problem], Tensor]
     headroom: Callable[..., Tensor]  # the conjugate minus the highest score; it also takes the scores and that one
     value: Callable[[Tensor, Tensor], Tensor]
     partial: Callable[[Tensor, Tensor], Tensor]  # in alpha
@@ -75,14 +76,14 @@ def _normmax_partial(p: Tensor, alpha: Tensor) -> Tensor:
 
 TSALLIS = Regulariser(
     pose=pose_entmax,
-    solve=lambda posed: posed.solve().x,
+    mapping=lambda problem: answer_of(problem).x,
     headroom=_entmax_headroom,
     value=lambda y, alpha: row_sum(y * deformed_log(_positive(y), alpha - 1)) / alpha,
     partial=_entmax_partial,
 )
 NORM = Regulariser(
     pose=pose_normmax,
-    solve=solve_normmax,
+    mapping=normmax_of,
     headroom=lambda p, alpha, *_: 1 - (p.amax(-1, keepdim=True) / _norm(p, alpha)) ** (alpha - 1),
     value=lambda y, alpha: _norm(y, alpha) - row_sum(y),
     partial=_normmax_partial,

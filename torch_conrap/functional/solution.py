@@ -8,10 +8,9 @@ from torch import Tensor
 
 from torch_conrap.errors import Status
 from torch_conrap.formulas import certificate
-from torch_conrap.frontend.posing import Posed
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.entries import Entries
-from torch_conrap.problem.problem import Answer
+from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.terms.base import Term, is_built_in
 
 
@@ -21,22 +20,22 @@ class Solution:
     ``value`` and ``kkt_residual`` read the inputs when they are called, so call them before changing an input in place.
     """
 
-    def __init__(self, posed: Posed, answer: Answer) -> None:
-        self._posed, self._answer = posed, answer
+    def __init__(self, problem: Problem, answer: Answer) -> None:
+        self._problem, self._answer = problem, answer
         #: The minimiser. Differentiable.
-        self.x = posed.restore(answer.x)
+        self.x = problem.restore(answer.x)
         #: The lambda of ``phi + lambda * (g - budget)``, one per problem; 0 when the budget is slack. Differentiable.
-        self.multiplier = posed.restore_per_problem(answer.multiplier)
+        self.multiplier = problem.restore_per_problem(answer.multiplier)
         #: The ``Status`` of each problem, as integers.
-        self.status = posed.restore_per_problem(answer.status.clone())
+        self.status = problem.restore_per_problem(answer.status.clone())
         #: How many multipliers were tried for each problem.
-        self.iterations = posed.restore_per_problem(answer.iterations)
+        self.iterations = problem.restore_per_problem(answer.iterations)
 
     @property
     def value(self) -> Tensor:
         """The objective at ``x``, one per problem. Differentiable."""
-        problem, answer = self._posed.problem(), self._answer
-        problem.require_storage(answer)
+        problem, answer = self._problem, self._answer
+        problem.require_storage(*answer)
         entries, reduction = problem.entries(), problem.reduction()
         solved = answer.status == int(Status.OPTIMAL)
         counted = entries.among_present(reduction.spread(solved))
@@ -48,15 +47,18 @@ class Solution:
         # Zero, but it gives the budget its gradient of -multiplier at a vertex too, where x has none.
         excess = usage - finite_or(problem.budget(), 0.0)
         value = value + finite_or(answer.multiplier.detach(), 0.0) * torch.where(solved, excess - excess.detach(), 0.0)
-        return self._posed.restore_per_problem(
+        return self._problem.restore_per_problem(
             torch.where(answer.status >= int(Status.NAN_INPUT), value + torch.nan, value)
         )
 
     def kkt_residual(self) -> Tensor:
         """Return the largest relative violation of the KKT conditions, one per problem; NaN where there is no ``x``."""
-        self._posed.problem().require_storage(self._answer)
+        self._problem.require_storage(*self._answer)
         with torch.no_grad():
-            return self._posed.restore_per_problem(self._residual())
+            return self._problem.restore_per_problem(self._residual())
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({"_problem" if name == "_posed" else name: value for name, value in state.items()})
 
     def __repr__(self) -> str:
         return f"Solution(x={self.x!r}, multiplier={self.multiplier!r}, status={self.status!r})"
@@ -66,7 +68,7 @@ class Solution:
         return objective.value(x)
 
     def _residual(self) -> Tensor:
-        return certificate.kkt_residual(self._posed.problem(), self._answer)
+        return certificate.kkt_residual(self._problem, self._answer)
 
 
 def _with_finite_gradient(function: Callable[[Tensor], Tensor], entries: Entries, term: Term, x: Tensor) -> Tensor:

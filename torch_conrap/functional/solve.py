@@ -5,7 +5,7 @@ from typing import Unpack
 
 from torch_conrap.frontend.conversion import is_number
 from torch_conrap.frontend.options import Options, Sense, Value
-from torch_conrap.frontend.posing import pose
+from torch_conrap.frontend.posing import answer_of, pose
 from torch_conrap.functional.solution import Solution
 from torch_conrap.terms import Linear, Term
 
@@ -39,7 +39,7 @@ def solve(
         usage, labels = Linear(weights), WEIGHTS_LABEL
     elif not (is_number(weights) and weights == 1):
         raise ValueError(f"weights must be left out when usage is given, got weights={weights!r:.80}")
-    posed = pose(
+    problem = pose(
         objective,
         budget,
         {**options, "warm_start": warm_start},
@@ -49,4 +49,4 @@ def solve(
         upper=upper,
         labels=labels,
     )
-    return Solution(posed, posed.solve())
+    return Solution(problem, answer_of(problem))

@@ -6,54 +6,56 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.frontend.posing import Posed
-from torch_conrap.integration import autograd
-from torch_conrap.problem.problem import MASK, SEGMENTS, Operand, plain_statement
+from torch_conrap.integration import functions
+from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.reductions import widest_float
+from torch_conrap.problem.statement import plain_statement
 from torch_conrap.terms import Linear
 
 
-def at_most_all(posed: Posed) -> Posed:
+def scores_of(problem: Problem) -> Tensor:
+    """Return the scores of an activation, which are the first parameter of its objective."""
+    return problem.named(problem.statement.names[0])
+
+
+def at_most_all(problem: Problem) -> Problem:
     """Lower each budget to the number of entries, in the problems that masking or segments have made short."""
-    problem, scores = posed.problem(), posed.operands[0]
-    is_dense = posed.operands[MASK] is None and posed.statement.num_segments is None and posed.statement.group is None
-    if (
-        is_dense
-        and isinstance(scores, Tensor)
-        and scores.is_cpu
-        and pytorch_state.is_plain_eager(scores)
-        and not _has_padding(scores)
-    ):
-        return posed
+    statement, scores = problem.statement, scores_of(problem)
+    is_dense = problem.operands["mask"] is None and statement.num_segments is None and statement.group is None
+    if is_dense and _can_look_at(scores) and not (scores.numel() and not scores.detach().amin().item() > -inf):
+        return problem
     present, reduction = problem.entries().present, problem.reduction()
     assert present is not None  # scores can always be padding
     one, k = problem.tensor(1.0), problem.budget()
     count, length = reduction.sums([present.to(one.dtype), one])
-    is_short = k > count if posed.statement.num_segments is not None else (k > count) & (count < length)
-    return posed.restated(budget=torch.where(is_short, count, k))
+    is_short = k > count if statement.num_segments is not None else (k > count) & (count < length)
+    return problem.restated({"budget": torch.where(is_short, count, k)})
 
 
-def _has_padding(scores: Tensor) -> bool:
-    return scores.numel() > 0 and not scores.detach().amin() > -inf
-
-
-def hard_top_k(posed: Posed) -> Tensor:
+def hard_top_k(problem: Problem) -> Tensor:
     """Return the 0/1 mask of the highest scores, with the problem's axis last.
 
     It is a linear knapsack, which unlike a sort also works on segments and shards.
     Tied scores share what is left of the budget, so a second knapsack hands that to the first of them.
     """
-    problem = posed.problem()
-    scores, k = problem.tensor(posed.operands[0]).detach(), torch.round(problem.budget().detach())
+    scores, k, group = scores_of(problem).detach(), torch.round(problem.budget().detach()), problem.statement.group
 
     def cheapest(cost: Tensor, lower: Operand, upper: Operand, mask: Operand) -> Tensor:
-        statement = plain_statement(Linear, cost.dtype, posed.statement.resolution, like=posed.statement)
-        operands: list[Operand] = [cost, 1.0, lower, upper, mask, k.to(cost.dtype), None, posed.operands[SEGMENTS]]
-        return autograd.solve(statement, operands).x
+        statement = plain_statement(Linear, cost.dtype, problem.statement.resolution, like=problem.statement)
+        box = {"lower": lower, "upper": upper, "mask": mask, "budget": k.to(cost.dtype), "warm_start": None}
+        operands = {"objective.linear": cost, "usage.linear": 1.0, **box, "segments": problem.operands["segments"]}
+        return functions.answer_of(Problem(statement, operands)).x
 
-    shares = cheapest(-scores, 0.0, 1.0, posed.operands[MASK])
+    shares = cheapest(-scores, 0.0, 1.0, problem.operands["mask"])
+    if group is None and _can_look_at(shares) and (not shares.numel() or shares.frac().amax().item() == 0):
+        return shares
     # In float32, positions beyond 2**24 would tie too. A rank, or a graph, does not know the whole length.
-    if posed.statement.group is not None or torch.compiler.is_compiling() or problem.shape[-1] > 2**24:
+    if group is not None or torch.compiler.is_compiling() or problem.shape[-1] > 2**24:
         shares = shares.to(widest_float(shares.device))
     positions = problem.reduction().positions(shares)
     return torch.round(cheapest(positions, shares.floor(), shares.ceil(), problem.entries().present)).to(scores.dtype)
+
+
+def _can_look_at(value: Tensor) -> bool:
+    """Tell whether reading a value is allowed, and cheaper than the passes that it may save."""
+    return value.is_cpu and pytorch_state.is_plain_eager(value)

@@ -1,11 +1,10 @@
-"""The solver as a PyTorch operator, for ``torch.compile``, ``torch.export`` and tensors without memory.
+"""The solver as a PyTorch operator, for compilers, tracers and tensors without memory.
 
 Exported programs store calls to it, so its name and the meaning of its arguments never change.
 A new argument goes last, with a default. See docs/architecture.md.
 """
 
 from collections.abc import Sequence
-from math import inf, nan
 from typing import Any
 
 import torch
@@ -13,14 +12,9 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.backends import dispatch
-from torch_conrap.integration import backward, saving
-from torch_conrap.integration.vmap import solve_mapped
-from torch_conrap.methods import naming
-from torch_conrap.problem.problem import BUDGET, SEGMENTS, Answer, Operand, Problem, Statement, operand_names
-from torch_conrap.terms.base import BUILT_IN
-
-# Operands that the letter for their kind spells out. AOTInductor cannot store a number that is not finite.
-_SPELLED = {"-": None, ">": inf, "<": -inf, "?": nan}
+from torch_conrap.integration import adapter, rules, saving
+from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.statement import Statement
 
 
 def can_express(statement: Statement) -> bool:
@@ -28,79 +22,9 @@ def can_express(statement: Statement) -> bool:
     return statement.has_built_in_terms() and statement.group is None and not pytorch_state.MISSING
 
 
-def call(statement: Statement, operands: Sequence[Operand]) -> Answer:
+def call(problem: Problem) -> Answer:
     """Solve through the operator."""
-    return Answer(*torch.ops.torch_conrap.solve(*to_arguments(statement, operands)))
-
-
-def to_arguments(statement: Statement, operands: Sequence[Operand]) -> tuple[Any, ...]:
-    """Return the operator's arguments."""
-    kinds = [_kind(operand) for operand in operands]
-    return (
-        [operand for operand, kind in zip(operands, kinds, strict=True) if kind == "t"],
-        [operand for operand, kind in zip(operands, kinds, strict=True) if kind == "n"],
-        "".join(kinds),
-        statement.objective.__name__,
-        statement.usage.__name__,
-        ",".join(statement.labels),
-        statement.sense,
-        naming.to_text(statement.method),
-        statement.backend,
-        statement.on_failure,
-        statement.dtype,
-        statement.resolution,
-        -1 if statement.num_segments is None else statement.num_segments,
-    )
-
-
-def _kind(operand: Operand) -> str:
-    if operand is None or isinstance(operand, Tensor):
-        return "-" if operand is None else "t"
-    return ">" if operand == inf else "<" if operand == -inf else "n" if operand == operand else "?"
-
-
-def _from_arguments(
-    tensors: Sequence[Tensor], numbers: Sequence[float], kinds: str, *settings: Any
-) -> tuple[Statement, list[Operand]]:
-    objective_name, usage_name, labels, sense, method, backend, on_failure, dtype, resolution, num_segments = settings
-    supplies: dict[str, Any] = {"t": iter(tensors), "n": map(float, numbers)}
-    operands = [_SPELLED[kind] if kind in _SPELLED else next(supplies[kind]) for kind in kinds]
-    objective, usage = BUILT_IN[objective_name], BUILT_IN[usage_name]
-    names, count = operand_names(objective.names, usage.names), None if operands[SEGMENTS] is None else num_segments
-    statement = Statement(
-        objective,
-        usage,
-        names,
-        tuple(labels.split(",")),
-        sense,
-        naming.from_text(method),
-        backend,
-        on_failure,
-        dtype,
-        resolution,
-        count,
-    )
-    return statement, operands
-
-
-_ARGUMENTS = (
-    "Tensor[] tensors, float[] numbers, str kinds, str objective, str usage, str labels, str sense, str method, "
-    "str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments"
-)
-# A failure is found by reading a value back, which a CUDA graph cannot do.
-_TAGS = [getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)]
-
-# Not `custom_op`: its autograd rule refuses `torch.func.grad`, and silently drops tangents.
-_library = torch.library.Library("torch_conrap", "DEF")
-_library.define(f"solve({_ARGUMENTS}) -> (Tensor, Tensor, Tensor, Tensor)", tags=_TAGS)
-_library.define(
-    f"solve_backward(Tensor[] answer, Tensor[] cotangents, bool[] wanted, {_ARGUMENTS}) -> Tensor[]", tags=_TAGS
-)
-
-
-@torch.library.impl(_library, "solve", "CompositeExplicitAutograd")
-def _(*arguments: Any) -> tuple[Tensor, ...]:
-    return tuple(dispatch.run(Problem(*_from_arguments(*arguments))))
+    return Answer(*torch.ops.torch_conrap.solve(*adapter.to_arguments(problem)))
 
 
 def empty_answer(problem: Problem) -> Answer:
@@ -110,59 +34,99 @@ def empty_answer(problem: Problem) -> Answer:
     return Answer(*[torch.empty(shape, dtype=dtype, device=device) for shape, dtype in layouts])
 
 
+# A failure is found by reading a value back, which a CUDA graph cannot do.
+_TAGS = [getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)]
+
+# Not `custom_op`: its autograd rule refuses `torch.func.grad`, and silently drops tangents.
+_library = torch.library.Library("torch_conrap", "DEF")
+_library.define(f"solve({adapter.SCHEMA}) -> (Tensor, Tensor, Tensor, Tensor)", tags=_TAGS)
+_library.define(
+    f"solve_backward(Tensor[] answer, Tensor[] cotangents, bool[] wanted, {adapter.SCHEMA}) -> Tensor[]", tags=_TAGS
+)
+
+
+def _run(problem: Problem) -> tuple[Tensor, ...]:
+    return tuple(field.contiguous() for field in dispatch.run(problem).answer)
+
+
+@torch.library.impl(_library, "solve", "CompositeExplicitAutograd")
+def _(*arguments: object) -> tuple[Tensor, ...]:
+    return _run(adapter.from_arguments(arguments))
+
+
 @torch.library.register_fake("torch_conrap::solve", lib=_library)
-def _(*arguments: Any) -> tuple[Tensor, ...]:
-    return tuple(empty_answer(Problem(*_from_arguments(*arguments))))
+def _(*arguments: object) -> tuple[Tensor, ...]:
+    return tuple(empty_answer(adapter.from_arguments(arguments)))
 
 
 @torch.library.register_vmap("torch_conrap::solve", lib=_library)
-def _(info: Any, in_dims: Any, *arguments: Any) -> Any:
-    kinds, dims = arguments[2], iter(in_dims[0])
-    mapped = [next(dims) if kind == "t" else None for kind in kinds]
-    return tuple(solve_mapped(call, *_from_arguments(*arguments), mapped, info.batch_size)), (0, 0, 0, 0)
+def _(info: Any, in_dims: Sequence[Sequence[int | None]], *arguments: object) -> object:
+    return rules.mapped(call, *adapter.split(adapter.from_arguments(arguments)), in_dims[0], info.batch_size)
 
 
 @torch.library.impl(_library, "solve", "Autograd")
-def _(*arguments: Any) -> tuple[Tensor, ...]:
-    statement, operands = _from_arguments(*arguments)
+def _(*arguments: object) -> tuple[Tensor, ...]:
+    outline, tensors = adapter.split(adapter.from_arguments(arguments))
     with pytorch_state.at_one_level():
-        return saving.apply_exactly(_Differentiable.apply, statement, *operands)
+        return saving.apply_exactly(_Differentiable.apply, outline, *tensors)
 
 
-class _Differentiable(backward.BothModes, pytorch_state.OneLevelFunction):
+class _Differentiable(rules.BothModes, pytorch_state.OneLevelFunction):
     @staticmethod
-    def forward(statement: Statement, *operands: Operand) -> tuple[Tensor, ...]:
+    def forward(outline: adapter.Outline, *tensors: Tensor) -> tuple[Tensor, ...]:
         if pytorch_state.MISSING:
-            return tuple(dispatch.run(Problem(statement, operands)))
+            return _run(outline.joined(tensors))
         with pytorch_state.below_autograd():
-            return tuple(call(statement, operands))
+            return tuple(call(outline.joined(tensors)))
 
     @staticmethod
-    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Any, ...]:
-        (problem, answer), wanted = backward.restore(ctx, ctx.saved_tensors), ctx.needs_input_grad[1:]
-        is_traced = not (
-            pytorch_state.hold_memory([answer.x]) or pytorch_state.is_transformed() or pytorch_state.is_forward_mode()
-        )
-        if not (is_traced and backward.may_fuse(problem) and cotangents[0] is not None):
-            return None, *backward.run(problem, answer, wanted, cotangents[0], cotangents[1])
-        # In a traced graph too, the fused kernel beats what a compiler makes of the rule.
-        tensors, *settings = to_arguments(problem.statement, problem.operands)
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        outline, (x_cotangent, multiplier_cotangent, *_) = ctx.outline, cotangents
+        (problem, answer), wanted = rules.restore(outline, ctx.saved_tensors), outline.flagged(ctx.needs_input_grad[1:])
+        if x_cotangent is None or not _may_trace_a_kernel(problem, answer):
+            return None, *outline.in_order(rules.pull_back(problem, answer, wanted, x_cotangent, multiplier_cotangent))
+        given = adapter.to_arguments(problem)
         results, seeds, tensors = (
-            [x.detach() for x in group if x is not None] for group in (answer[:3], cotangents[:2], tensors)
+            [x.detach() for x in group if x is not None]
+            for group in (
+                (answer.x, answer.multiplier, answer.status),
+                (x_cotangent, multiplier_cotangent),
+                given.tensors,
+            )
         )
-        found = iter(torch.ops.torch_conrap.solve_backward(results, seeds, list(wanted), tensors, *settings))
-        return None, *[next(found) if flag else None for flag in wanted]
+        flags = adapter.flags_of(problem.statement, wanted)
+        found = torch.ops.torch_conrap.solve_backward(results, seeds, flags, *given._replace(tensors=tensors))
+        return None, *outline.in_order(dict(zip(wanted, found, strict=True)))
 
 
-@torch.library.impl(_library, "solve_backward", "CPU")
-def _(answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any) -> list[Tensor]:
-    problem, (x, multiplier, status), seeds = Problem(*_from_arguments(*arguments)), answer, [*cotangents, None]
+def _may_trace_a_kernel(problem: Problem, answer: Answer) -> bool:
+    """In a traced graph too, a fused kernel beats what a compiler makes of the rule."""
+    is_eager = (
+        pytorch_state.hold_memory([answer.x]) or pytorch_state.is_transformed() or pytorch_state.is_forward_mode()
+    )
+    statement = problem.statement._replace(num_segments=None)  # a symbolic count has no hash
+    return (
+        not (is_eager or torch.is_grad_enabled())
+        and dispatch.backend_for(statement, problem.device) is not dispatch.TENSORS
+    )
+
+
+@torch.library.impl(_library, "solve_backward", "CompositeExplicitAutograd")
+def _(
+    results: Sequence[Tensor], cotangents: Sequence[Tensor], flags: Sequence[bool], *arguments: object
+) -> list[Tensor]:
+    problem, (x, multiplier, status) = adapter.from_arguments(arguments), results
+    wanted, (x_cotangent, multiplier_cotangent, *_) = adapter.names_of(problem.statement, flags), (*cotangents, None)
     with torch.no_grad():
-        gradients = backward.run(problem, Answer(x, multiplier, status, status), wanted, seeds[0], seeds[1])
-    return [gradient for gradient in gradients if gradient is not None]
+        found = rules.pull_back(
+            problem, Answer(x, multiplier, status, status), wanted, x_cotangent, multiplier_cotangent
+        )
+    return [found[name].contiguous() for name in wanted]
 
 
 @torch.library.register_fake("torch_conrap::solve_backward", lib=_library)
-def _(answer: Sequence[Tensor], cotangents: Sequence[Tensor], wanted: Sequence[bool], *arguments: Any) -> list[Tensor]:
-    likes = [answer[1] if at == BUDGET else answer[0] for at, flag in enumerate(wanted, -len(wanted)) if flag]
-    return [like.new_empty(like.shape) for like in likes]
+def _(
+    results: Sequence[Tensor], cotangents: Sequence[Tensor], flags: Sequence[bool], *arguments: object
+) -> list[Tensor]:
+    (x, multiplier, _), wanted = results, adapter.names_of(adapter.from_arguments(arguments).statement, flags)
+    return [multiplier.new_empty(multiplier.shape) if name == "budget" else x.new_empty(x.shape) for name in wanted]

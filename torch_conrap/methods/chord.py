@@ -13,7 +13,8 @@ from torch import Tensor
 
 from torch_conrap.formulas import passes, search
 from torch_conrap.formulas.dual import Dual
-from torch_conrap.graph.elementwise import choose, epsilon, finite_or, iterate
+from torch_conrap.graph.control import choose, iterate
+from torch_conrap.graph.elementwise import epsilon, finite_or
 from torch_conrap.methods.base import Method
 
 

@@ -23,9 +23,9 @@ def reorders_entries(method: Method | None) -> bool:
     return isinstance(method, (Pegging, Breakpoint))
 
 
-def to_text(method: Method | None) -> str:
+def to_text(method: object) -> str:
     """Return text such as ``"pegging:DBR"``."""
-    if method is None:
+    if not isinstance(method, Method):
         return "auto"
     names = [name for name, kind in _BY_NAME.items() if isinstance(method, kind)]
     return f"{names[0]}:{method.setting()}"

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torch_conrap.formulas import passes, search
 from torch_conrap.formulas.dual import Dual
-from torch_conrap.graph.elementwise import finite_or, iterate
+from torch_conrap.graph.control import iterate
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.methods.base import Method
 
 # Their step converges only linearly while entries wait at a bound, so it gives way to the true slope in the end.

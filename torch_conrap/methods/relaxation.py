@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torch_conrap.errors import Status
-from torch_conrap.formulas.dual import Dual
 from torch_conrap.formulas.response import least_usage_point
 from torch_conrap.methods.pool import Pool
 from torch_conrap.problem.entries import Entries, within_reach
@@ -33,7 +32,7 @@ def solve_relaxed(pool: Pool, budget: Tensor, guess: Callable[[Pool], Tensor], *
     # A term's own formula is the papers' relaxation. The extension serves where that is unknown or has no minimum.
     for extend in (False, True) if pool.entries.objective.has_inverse() else (True,):
         relaxed = _relax(pool, keep_frugal, extend)
-        dual = Dual(relaxed.entries, relaxed.reduction(), budget, rules)
+        dual = type(pool.dual)(relaxed.entries, relaxed.reduction(), budget, rules)
         state = dual.complete(dual.begin(guess(relaxed)))
         excess = torch.where(dual.solvable, state.bracket.last_value, 0.0)
         if (excess.isfinite() & (dual.goal.status != Status.INVALID)).all():
@@ -59,8 +58,7 @@ def _relax(pool: Pool, keep_frugal: bool, extend: bool) -> Pool:
         # A curved usage is monotone only as far as its own minimiser.
         turn = pool.frugal if keep_frugal else least_usage_point(entries.within(lower, upper))
         lower, upper = torch.where(pool.rising, turn, lower), torch.where(pool.rising, upper, turn)
-    constants = {name: value for name, value in entries.constants.items() if name not in ("lower", "upper")}
-    relaxed = Entries(objective, entries.usage, lower, upper, None, constants)
+    relaxed = Entries(objective, entries.usage, lower, upper, None, {})
     return replace(pool, entries=relaxed, lavish_until=torch.full_like(pool.lavish_until, -inf))
 
 

@@ -1,23 +1,22 @@
 """The entries of a batch of problems, as the formulas of both backends see them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from copy import copy
 from math import inf
-from typing import Any
 
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import epsilon, finite_or, product
-from torch_conrap.terms import Linear, SquaredDistance, Term
-from torch_conrap.terms.base import Tilted, is_built_in
+from torch_conrap.graph.elementwise import epsilon, finite_or, product, within
+from torch_conrap.problem.reductions import Reduction
+from torch_conrap.terms.base import Term, is_built_in, remade, tilt_of, traits_of
 from torch_conrap.terms.slopes import End, find_end, slope_at
 
 
 class Entries:
     """Two terms and a box, whose values broadcast against each other.
 
-    ``constants`` holds those of them that were given as plain numbers, by names such as ``"usage.linear"``,
-    so that a formula can drop work that they make pointless.
+    ``numbers`` holds the bounds that were given as plain numbers, so that a formula can drop pointless work.
     """
 
     def __init__(
@@ -27,19 +26,17 @@ class Entries:
         lower: Tensor,
         upper: Tensor,
         mask: Tensor | None,
-        constants: Mapping[str, float],
+        numbers: Mapping[str, float],
     ) -> None:
         self.objective, self.usage = objective, usage
-        self.lower, self.upper, self.mask = lower, upper, mask
-        self.constants = constants
-        self.has_linear_usage = type(usage) is Linear
-        # Where the response is already known to lie, if that is narrower than the box.
+        self.lower, self.upper, self.mask, self.numbers = lower, upper, mask, numbers
+        self.objective_traits, self.usage_traits = traits_of(objective), traits_of(usage)
+        self.has_linear_usage, self.has_unit_weights = self.usage_traits.is_linear, self.usage_traits.is_identity
+        # Where the response is already known to lie, if that is narrower than the box; and a point close to it.
         self.enclosure: tuple[Tensor, Tensor] | None = None
+        self.start: Tensor | None = None
         self._ends: dict[int, tuple[End, End]] = {}
-
-        self._present, self._may_be_padded = mask, "objective.linear" not in constants
-        if not isinstance(lower, Tensor):  # a kernel must have it before any branch
-            _ = self.present
+        self._present, self._may_be_padded = mask, True
 
         # The box, narrowed to the domains of the terms.
         self.floor, self.ceiling = lower, upper
@@ -59,40 +56,108 @@ class Entries:
                 self._present = ~padding if self.mask is None else self.mask & ~padding
         return self._present
 
-    def assume_all_present(self) -> None:
-        """Stop masking, for a caller who knows that it changes nothing."""
-        self._present, self._may_be_padded = None, False
-
     @property
     def weights(self) -> Tensor:
         """The weights of a linear usage."""
-        return self.usage.linear  # type: ignore[attr-defined]
-
-    @property
-    def has_unit_weights(self) -> bool:
-        """Whether the usage is ``x`` itself."""
-        return self.has_linear_usage and self.constants.get("usage.linear") == 1
+        return self.usage.derivative(self.lower)
 
     @property
     def has_unit_curvature(self) -> bool:
         """Whether ``h`` is 1 everywhere, as in a projection."""
-        plain_distance = type(self.objective) is SquaredDistance and self.constants.get("objective.scale") == 1
-        return plain_distance and self.has_linear_usage
+        return self.objective_traits.has_unit_curvature and self.has_linear_usage
 
     @property
-    def is_mild(self) -> bool:
+    def is_well_conditioned(self) -> bool:
         """Whether ``g' = 1`` and ``h >= 1``, so that no entry is flat and no gradient is badly conditioned."""
-        return self.has_unit_weights and (self.has_unit_curvature or self.objective.is_mild)
+        return self.has_unit_weights and self.objective_traits.is_well_conditioned
+
+    @property
+    def keeps_digits(self) -> bool:
+        """Whether float32 arithmetic serves float32 data."""
+        usage_does = self.has_unit_weights if self.has_linear_usage else self.usage_traits.keeps_digits
+        return (
+            self.objective_traits.keeps_digits
+            and usage_does
+            and (self.has_linear_usage or self.objective_traits.has_unit_curvature)
+        )
+
+    @property
+    def is_piecewise_linear(self) -> bool:
+        """Whether the usage of the response is so in the multiplier."""
+        return self.objective_traits.is_quadratic and (self.has_linear_usage or self.usage_traits.is_absolute)
+
+    @property
+    def has_nonnegative_usage(self) -> bool:
+        """Whether the usage is ``x`` itself, which is never below 0."""
+        return self.has_unit_weights and self.numbers.get("lower") == 0
+
+    @property
+    def has_closed_form(self) -> bool:
+        """Whether a formula gives the response. Otherwise it takes an iteration per entry."""
+        objective, usage = self.objective_traits, self.usage_traits
+        return self.objective.has_inverse() and (
+            self.has_linear_usage
+            or usage.is_absolute
+            or (objective.is_quadratic and usage.is_quadratic)
+            or (objective.is_linear and self.usage.has_inverse())
+            or (objective.logarithm is not None and usage.monomial is not None)
+        )
+
+    @property
+    def rests_at_zero_when_padded(self) -> bool:
+        """Whether a score of ``-inf`` gives a response of 0 by itself."""
+        return bool(self.objective_traits.score) and self.has_nonnegative_usage
+
+    def order(self) -> Tensor | None:
+        """Return the power of the usage that is about linear in the multiplier, if that is known and not 1."""
+        order = self.objective_traits.order if self.has_unit_weights else None
+        if self.objective_traits.has_unit_curvature and self.usage_traits.is_quadratic and not self.has_linear_usage:
+            order = -0.5 if self.usage_traits.keeps_digits else None  # a Euclidean ball
+        return None if order is None else torch.zeros_like(self.lower) + order
+
+    def differ_only_in_score(self, reduction: Reduction) -> bool:
+        """Tell whether the objective has a score, and all else but the mask is shared by a problem's entries."""
+        score = self.objective_traits.score
+        others = [value for name, value in self.objective.parameters().items() if name != score]
+        shared = (*others, *self.usage.parameters().values(), self.lower, self.upper)
+        return bool(score) and self.has_unit_weights and all(map(reduction.is_shared, shared))
+
+    def can_sift(self, reduction: Reduction) -> bool:
+        """Tell whether the entries with a score below some cutoff are at 0."""
+        return self.objective_traits.is_sparse and self.has_nonnegative_usage and self.differ_only_in_score(reduction)
+
+    def masked_score(self) -> Tensor:
+        """Return the objective's score, with ``-inf`` where the mask is false."""
+        score = self.objective.parameters()[self.objective_traits.score]
+        return score if self.mask is None else torch.where(self.mask, score, -inf)
+
+    def with_score(self, score: Tensor) -> "Entries":
+        """Return the entries with another score in place of their own and of the mask."""
+        objective = remade(self.objective, {**self.objective.parameters(), self.objective_traits.score: score}.values())
+        entries = Entries(objective, self.usage, self.lower, self.upper, None, self.numbers)
+        entries._may_be_padded = self._may_be_padded or self._present is not None
+        return entries
+
+    def with_padding_as_scores(self) -> "Entries":
+        """Return entries that all take part, where ``rests_at_zero_when_padded`` makes that the same."""
+        entries = self.with_score(self.masked_score())
+        entries._may_be_padded = False
+        return entries
+
+    def starting_from(self, start: Tensor) -> "Entries":
+        """Return the entries with a point near which the next response is expected, where that is finite."""
+        entries = copy(self)
+        entries.start = start
+        return entries
 
     def transformed(self, change: Callable[[Tensor], Tensor], mask: Tensor | None) -> "Entries":
         """Return entries whose values have each been through ``change``."""
-        objective, usage = (term.maker()(*map(change, term.parameters().values())) for term in self.terms())
-        return Entries(objective, usage, change(self.lower), change(self.upper), mask, self.constants)
+        objective, usage = (remade(term, map(change, term.parameters().values())) for term in self.terms())
+        return Entries(objective, usage, change(self.lower), change(self.upper), mask, self.numbers)
 
     def within(self, lower: Tensor, upper: Tensor) -> "Entries":
         """Return the same terms in another box."""
-        constants = {name: value for name, value in self.constants.items() if name not in ("lower", "upper")}
-        return Entries(self.objective, self.usage, lower, upper, self.mask, constants)
+        return Entries(self.objective, self.usage, lower, upper, self.mask, {})
 
     def terms(self) -> tuple[Term, Term]:
         """Return the objective and the usage."""
@@ -132,6 +197,8 @@ class Entries:
         """Return ``trusted_point`` as a function of ``x`` with slope 1."""
         if is_built_in(term.maker()):
             return x
+        if not isinstance(x, Tensor):
+            return self.trusted_point(term, x)
         with torch.no_grad():
             shift = self.trusted_point(term, x) - x
         return x + finite_or(shift.detach(), 0.0)
@@ -153,11 +220,11 @@ class Entries:
 
     def clamp(self, x: Tensor) -> Tensor:
         """Return the point of the box nearest to ``x``."""
-        return torch.clamp(x, self.floor, self.ceiling)
+        return within(x, self.floor, self.ceiling)
 
     def is_inside(self, x: Tensor) -> Tensor:
         """Tell which entries lie strictly between their bounds."""
-        is_open_above = self.constants.get("upper") == inf and self.ceiling is self.upper
+        is_open_above = self.numbers.get("upper") == inf and self.ceiling is self.upper
         return x > self.floor if is_open_above else (x > self.floor) & (x < self.ceiling)
 
     def use(self, x: Tensor) -> Tensor:
@@ -172,8 +239,8 @@ class Entries:
         if self.has_linear_usage:
             return torch.zeros_like(self.floor)
         rate = torch.abs(self.slope(self.usage, x))
-        if isinstance(self.usage, Tilted):  # its two parts may cancel
-            rate = rate + torch.abs(self.usage.tilt)
+        if (tilt := tilt_of(self.usage)) is not None:  # its two parts may cancel
+            rate = rate + torch.abs(tilt)
         return self.keep(2 * epsilon(x) * finite_or(rate * torch.abs(x), 0.0))
 
     def gradient(self, x: Tensor, multiplier: Tensor) -> Tensor:
@@ -197,16 +264,3 @@ def within_reach(x: Tensor) -> Tensor:
     """Stand in for an infinite ``x`` with the largest one whose square is finite."""
     reach = torch.finfo(x.dtype).max ** 0.5 / 4
     return torch.clamp(x, -reach, reach)
-
-
-def assemble(
-    objective: Callable[..., Term],
-    usage: Callable[..., Term],
-    names: Sequence[str],
-    values: Sequence[Any],
-    constants: Mapping[str, float],
-) -> Entries:
-    """Make entries from named values: the parameters of both terms, then lower, upper and mask."""
-    split = sum(name.startswith("objective.") for name in names)
-    *parameters, lower, upper, mask = values
-    return Entries(objective(*parameters[:split]), usage(*parameters[split:]), lower, upper, mask, constants)

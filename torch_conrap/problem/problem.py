@@ -1,54 +1,24 @@
 """A batch of problems in the one form that the solver, the backward rule and the operator all take."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, TypeAlias, cast
+from collections.abc import Mapping
+from typing import NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.problem.entries import Entries, assemble
+from torch_conrap.problem.axes import Layout, broadcast
+from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.reductions import Reduction, Segments
 from torch_conrap.problem.shards import Shards
-from torch_conrap.terms import Linear
-from torch_conrap.terms.base import Term, is_built_in
+from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement, TermMaker
+from torch_conrap.terms.base import Term, knowing
 
 Operand: TypeAlias = Tensor | float | None
 
-# Operands are the parameters of both terms, then these. Those up to the mask have a value per entry.
-LOWER, UPPER, MASK, BUDGET, WARM_START, SEGMENTS = range(-6, 0)
-
-
-@dataclass(slots=True)
-class Statement:
-    """Everything about a call but its data."""
-
-    objective: Callable[..., Term]
-    usage: Callable[..., Term]
-    names: tuple[str, ...]  # of the operands up to the budget, such as "objective.scale"
-    labels: tuple[str, ...]  # the same operands as the caller knows them, for error messages
-    sense: str
-    method: Any  # a methods.Method, or None for the default
-    backend: str
-    on_failure: str
-    dtype: torch.dtype  # of the operands and results: float32 or float64
-    resolution: float  # the epsilon of the coarsest type that the budget, usage or bounds came in
-    num_segments: int | None = None
-    group: Any = None
-    memo: dict[str, Any] = field(default_factory=dict)  # what the backends have worked out already
-
-    def afresh(self) -> "Statement":
-        """Return a copy for other operands."""
-        return replace(self, memo={})
-
-    def has_built_in_terms(self) -> bool:
-        """Tell whether both terms are the package's own."""
-        return is_built_in(self.objective) and is_built_in(self.usage)
-
 
 class Answer(NamedTuple):
-    """What a backend returns. All but ``x`` have one value per problem."""
+    """What a backend finds. All but ``x`` have one value per problem."""
 
     x: Tensor
     multiplier: Tensor
@@ -57,26 +27,37 @@ class Answer(NamedTuple):
 
 
 class Problem:
-    """A statement with its operands: numbers, or tensors that broadcast and have the problem's axis last."""
+    """A statement with its operands by name: numbers, or tensors that broadcast and have the problem's axis last.
 
-    __slots__ = ("device", "operands", "per_problem_shape", "shape", "statement")
+    One that a caller has posed also has the ``layout`` in which that caller expects the results.
+    """
 
-    def __init__(self, statement: Statement, operands: Sequence[Operand]) -> None:
-        self.statement, self.operands = statement, operands
+    __slots__ = ("device", "layout", "operands", "per_problem_shape", "shape", "statement")
+
+    def __init__(self, statement: Statement, operands: dict[str, Operand], layout: Layout | None = None) -> None:
+        self.statement, self.operands, self.layout = statement, operands, layout
         shapes = []
-        for index, operand in enumerate(operands, -len(operands)):
+        for name, operand in operands.items():
             if isinstance(operand, Tensor):
                 self.device = operand.device
-                shapes.append((*operand.shape[:-1], 1) if index in (BUDGET, WARM_START) else operand.shape)
+                shapes.append((*operand.shape[:-1], 1) if name in PER_PROBLEM else operand.shape)
         self.shape = broadcast(shapes)
         count = statement.num_segments
         self.per_problem_shape = (*self.shape[:-1], 1 if count is None else count)
 
-    def require_storage(self, answer: Answer, *cotangents: Tensor | None) -> None:
-        """Raise if the memory of an operand or a result has been freed since the solve."""
-        labels = (*self.statement.labels, "warm_start", "segments", *Answer._fields, "a gradient", "a gradient")
-        for label, value in zip(labels, (*self.operands, *answer, *cotangents), strict=False):
-            pytorch_state.require_storage(label, value)
+    def __repr__(self) -> str:
+        return f"Problem({', '.join(self.statement.labels)})"
+
+    def restated(self, changes: Mapping[str, Operand]) -> "Problem":
+        """Return the problem with some operands replaced."""
+        return Problem(self.statement, {**self.operands, **changes}, self.layout)
+
+    def refilled(self, operands: dict[str, Operand]) -> "Problem":
+        """Return the problem with other operands of the same shapes. This is several times faster."""
+        other = Problem.__new__(Problem)
+        other.statement, other.operands, other.layout, other.device = self.statement, operands, self.layout, self.device
+        other.shape, other.per_problem_shape = self.shape, self.per_problem_shape
+        return other
 
     def tensor(self, operand: Operand) -> Tensor:
         """Return an operand as a tensor."""
@@ -87,49 +68,50 @@ class Problem:
 
     def named(self, name: str) -> Tensor:
         """Return the operand ``name`` as a tensor."""
-        return self.tensor(self.operands[self.statement.names.index(name)])
+        return self.tensor(self.operands[name])
+
+    def optional(self, name: str) -> Tensor | None:
+        """Return an operand that may be missing, such as the mask."""
+        return None if self.operands[name] is None else self.named(name)
 
     def entries(self) -> Entries:
         """Return the operands that have a value per entry."""
-        statement, values = self.statement, self.operands[:MASK]
-        constants = {statement.names[at]: value for at, value in enumerate(values) if isinstance(value, float)}
-        tensors = [*map(self.tensor, values), self.operands[MASK]]
-        return assemble(statement.objective, statement.usage, statement.names, tensors, constants)
+        statement = self.statement
+        objective, usage = self._term(statement.objective, "objective"), self._term(statement.usage, "usage")
+        numbers = {name: value for name in BOX if isinstance(value := self.operands[name], float)}
+        return Entries(objective, usage, self.named("lower"), self.named("upper"), self.optional("mask"), numbers)
 
     def budget(self) -> Tensor:
         """Return the budget of each problem."""
-        return self.tensor(self.operands[BUDGET]).expand(self.per_problem_shape)
+        return self.named("budget").expand(self.per_problem_shape)
 
     def reduction(self) -> Reduction:
         """Return the way that sums over each problem are taken."""
-        ids, count, group = self.operands[SEGMENTS], self.statement.num_segments, self.statement.group
-        local = Segments(ids, count) if isinstance(ids, Tensor) and count is not None else Reduction(self.shape[-1])
+        ids, count, group = self.optional("segments"), self.statement.num_segments, self.statement.group
+        local = Reduction(self.shape[-1]) if ids is None or count is None else Segments(ids, count)
         return local if group is None else Shards(local, group, self.per_problem_shape)
 
+    def require_storage(self, *results: Tensor) -> None:
+        """Raise if the memory of an operand or of one of the ``results`` has been freed since the solve."""
+        for name, value in self.operands.items():
+            if isinstance(value, Tensor) and not pytorch_state.has_storage(value):
+                pytorch_state.require_storage(self.statement.label(name), value)
+        for value in results:
+            pytorch_state.require_storage("a result or its gradient", value)
 
-def operand_names(objective: Iterable[str], usage: Iterable[str]) -> tuple[str, ...]:
-    """Return the names of the operands up to the budget, given those of both terms' parameters."""
-    parameters = [f"objective.{name}" for name in objective] + [f"usage.{name}" for name in usage]
-    return *parameters, "lower", "upper", "mask", "budget"
+    def in_result_type(self, value: Tensor) -> Tensor:
+        """Return a value in the caller's type."""
+        return value if self.layout is None else value.to(self.layout.dtype)
 
+    def restore(self, x: Tensor) -> Tensor:
+        """Return a value per entry in the caller's layout and type."""
+        return x if self.layout is None else self.layout.restore(x)
 
-def plain_statement(
-    objective: type[Term], dtype: torch.dtype, resolution: float, like: Statement | None = None
-) -> Statement:
-    """Return the statement of an inner problem: ``objective`` under a linear equality, with failures only flagged.
+    def restore_per_problem(self, value: Tensor) -> Tensor:
+        """Return a value per problem in the caller's layout and type."""
+        return value if self.layout is None else self.layout.restore_per_problem(value)
 
-    It takes its backend, segments and group from the statement that it is ``like``.
-    """
-    names = operand_names(objective.names, Linear.names)
-    backend, where = ("auto", (None, None)) if like is None else (like.backend, (like.num_segments, like.group))
-    return Statement(objective, Linear, names, names, "==", None, backend, "nan", dtype, resolution, *where)
-
-
-def broadcast(shapes: Sequence[Sequence[int]]) -> tuple[int, ...]:
-    """Return the shape that compatible ``shapes`` broadcast to. It costs a tenth of ``torch.broadcast_shapes``."""
-    result = tuple(shapes[0])
-    for shape in shapes[1:]:
-        longer, shorter = (result, tuple(shape)) if len(result) >= len(shape) else (tuple(shape), result)
-        extra = len(longer) - len(shorter)
-        result = (*longer[:extra], *[b if a == 1 else a for a, b in zip(longer[extra:], shorter, strict=True)])
-    return result
+    def _term(self, make: TermMaker, role: str) -> Term:
+        names = self.statement.parameters(role)
+        numbers = {name[len(role) + 1 :]: value for name in names if isinstance(value := self.operands[name], float)}
+        return knowing(make(*[self.named(name) for name in names]), numbers)

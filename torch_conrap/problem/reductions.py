@@ -3,14 +3,15 @@
 Values per entry have the problem's axis last. Values per problem keep that axis, with one slot for each problem on it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from math import inf
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import Tree, finite_or
+from torch_conrap.graph.control import Tree, map_leaves
+from torch_conrap.graph.elementwise import finite_or
 
 
 def widest_float(device: torch.device) -> torch.dtype:
@@ -57,6 +58,28 @@ class Reduction:
         fields: Any = summands
         split = sum(not name.startswith("max_") for name in fields._fields)
         return type(fields)(*self.sums(fields[:split]), *self.maxima(fields[split:]))
+
+    def total_and_store(self, summands: Tree, values: Mapping[str, Tensor]) -> tuple[Tree, dict[str, Tensor]]:
+        """Return the ``total`` of ``summands``, which may be None, and ``store`` some values in the same pass."""
+        return summands if summands is None else self.total(summands), dict(values)
+
+    def store(self, buffer: str, value: Tensor) -> Tensor:
+        """Return a value per entry. A kernel writes it to ``buffer`` now, where it would compute it at each use."""
+        return self.total_and_store(None, {buffer: value})[1][buffer]
+
+    def only_where(self, condition: Tensor, formula: Callable[[], Tree], otherwise: Tree) -> Tree:
+        """Select by problem, and run ``formula`` only if some problem needs it. A field ``x`` is per entry."""
+        if not condition.any():
+            return otherwise
+        result, old = cast(Any, formula()), cast(Any, otherwise)
+        if not hasattr(result, "_fields") or "x" not in result._fields:
+            return map_leaves(lambda a, b: torch.where(condition, a, b), result, old)
+        conditions = [self.spread(condition) if name == "x" else condition for name in result._fields]
+        return type(result)(*map(torch.where, conditions, result, old))
+
+    def is_shared(self, value: Tensor | None) -> bool:
+        """Tell whether ``value`` is the same for all entries of a problem, as far as its shape shows."""
+        return value is None or value.shape[-1] == 1
 
     def _whole(self, value: Tensor) -> Tensor:
         return value.expand(*value.shape[:-1], self.length)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.graph.elementwise import finite_or
-from torch_conrap.terms.base import Parameter, Term, built_in
+from torch_conrap.terms.base import Parameter, Term, Traits, built_in
 from torch_conrap.terms.power import Power
 from torch_conrap.terms.quadratic import SquaredDistance
 
@@ -18,6 +18,9 @@ class BallDistance(SquaredDistance):
     def is_padding(self) -> None:
         return None
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(score="", is_sparse=False)
+
 
 @built_in
 class BallUsage(Term):
@@ -26,6 +29,7 @@ class BallUsage(Term):
     radius: Parameter
     exponent: Parameter
     per_problem = ("radius",)
+    _special_numbers = Power._special_numbers
 
     def value(self, x: Tensor) -> Tensor:
         return self._unit().value(x * self._per_radius)
@@ -49,6 +53,10 @@ class BallUsage(Term):
         if name == "exponent":
             return self._unit().derivative_partial(name, x * self._per_radius) * self._per_radius
         return -self.exponent * self._per_radius * self.derivative(x)
+
+    def _traits(self) -> Traits:
+        exponent = self._numbers.get("exponent")
+        return Traits(is_quadratic=exponent == 2, keeps_digits=exponent in (2, 3, 4))
 
     @property
     def _per_radius(self) -> Tensor:

@@ -1,9 +1,9 @@
 """The base classes of terms."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, fields
 from math import inf
-from typing import Any, ClassVar, TypeAlias, TypeVar, dataclass_transform
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar, dataclass_transform
 
 import torch
 from torch import Tensor
@@ -14,6 +14,23 @@ from torch_conrap.terms.autodiff import partial_derivative
 Parameter: TypeAlias = Any
 # For each parameter with a rule: where the rule holds, and its wording after "must be".
 Requirements: TypeAlias = dict[str, tuple[Tensor, str]]
+
+
+class Traits(NamedTuple):
+    """What a built-in term tells the solver about itself, beyond its formulas. Each trait opens a short cut."""
+
+    is_quadratic: bool = False  # the derivative is linear in x
+    is_linear: bool = False
+    is_identity: bool = False  # the term is x itself
+    is_absolute: bool = False  # it is linear on each side of 0
+    has_unit_curvature: bool = False
+    is_well_conditioned: bool = False  # the curvature is at least 1 wherever the package uses the term
+    keeps_digits: bool = False  # float32 arithmetic loses no more than the rounding of its parameters
+    score: str = ""  # a parameter that enters the derivative with slope -1, and is padding at -inf
+    is_sparse: bool = False  # a low score holds x at exactly 0
+    order: "Tensor | float | None" = None  # the power of inverse(slope) that is about linear in the slope
+    monomial: tuple[Tensor, Tensor] | None = None  # the term is scale * abs(x)**exponent
+    logarithm: tuple[Tensor, Tensor] | None = None  # the term is -scale * log(gain * x)
 
 
 @dataclass_transform(eq_default=False)
@@ -38,10 +55,12 @@ class Term:
     per_problem: ClassVar[tuple[str, ...]] = ()
     # Whether the derivative is linear in x, which makes the usage piecewise linear in the multiplier.
     is_quadratic: ClassVar[bool] = False
-    # Whether the second derivative is at least 1 wherever the package uses the term, so gradients are well conditioned.
-    is_mild: ClassVar[bool] = False
-    # Whether the first parameter is a score, and a low one holds x at exactly 0 where the package uses the term.
+    # Whether a low score holds x at exactly 0, where the package uses the term.
     is_sparse: ClassVar[bool] = False
+    # The parameters that were given as plain numbers, so that a formula can drop work that they make pointless.
+    _numbers: ClassVar[Mapping[str, float]] = {}
+    # For each parameter, the numbers besides 0, 1 and infinity that are worth a kernel of their own.
+    _special_numbers: ClassVar[Mapping[str, tuple[float, ...]]] = {}
 
     def __init_subclass__(cls) -> None:
         dataclass(init="__init__" not in vars(cls), eq=False)(cls)
@@ -109,6 +128,9 @@ class Term:
         # The same class either way, but PyTorch 2.6 can compile a call only to one that it has looked up.
         return BUILT_IN[kind.__name__] if is_built_in(kind) else kind
 
+    def _traits(self) -> Traits:
+        return Traits(is_quadratic=self.is_quadratic)
+
     def _differentiate(self, formula: str, x: Tensor, name: str | None = None) -> Tensor:
         parameters = self.parameters()
         index = 0 if name is None else 1 + list(parameters).index(name)
@@ -134,6 +156,33 @@ def is_built_in(maker: Callable[..., Term]) -> bool:
     return isinstance(maker, type) and BUILT_IN.get(maker.__name__) is maker
 
 
+def traits_of(term: Term) -> Traits:
+    """Return a term's traits. A user's subclass inherits none, since it may have changed any formula."""
+    return term._traits() if is_built_in(term.maker()) else Term._traits(term)
+
+
+def knowing(term: SomeTerm, numbers: Mapping[str, float]) -> SomeTerm:
+    """Tell a term which of its parameters were given as plain ``numbers``."""
+    if isinstance(term, Tilted) or is_built_in(term.maker()):
+        term._numbers = numbers  # type: ignore[misc]
+    return term
+
+
+def remade(term: Term, parameters: Iterable[Tensor]) -> Term:
+    """Return a term like ``term`` with other parameters, which keep the values of those that were numbers."""
+    return knowing(term.maker()(*parameters), term._numbers)
+
+
+def is_special(maker: Callable[..., Term], parameter: str, number: float) -> bool:
+    """Tell whether a value of a parameter is worth a kernel of its own."""
+    return number in getattr(maker, "_special_numbers", {}).get(parameter, ())
+
+
+def tilt_of(term: Term) -> Tensor | None:
+    """Return the slope of a term's linear part, or None if it is known to have none."""
+    return term.tilt if isinstance(term, Tilted) and term._numbers.get("linear") != 0 else None
+
+
 class Tilted(Term):
     """A term that includes ``linear * x``. Its formulas for partial derivatives cover the other parameters."""
 
@@ -150,7 +199,7 @@ class Tilted(Term):
         return super().derivative_partial(name, x)
 
     def is_padding(self) -> Tensor | None:
-        return self.tilt == inf
+        return None if "linear" in self._numbers else self.tilt == inf
 
     @property
     def tilt(self) -> Tensor:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import epsilon, finite_or, iterate, tiny
+from torch_conrap.graph.control import iterate
+from torch_conrap.graph.elementwise import epsilon, finite_or, tiny
 
 # How many roundings a user's formula may pile up.
 ROUNDINGS = 64

@@ -52,4 +52,4 @@ class AcrossKinks(Term):
             explained = 8 * reach * torch.abs(self.term.second_derivative(x))
             is_kink = after - before > explained + epsilon(x) ** 0.5 * (torch.abs(before) + torch.abs(after))
             quotient = (function(right) - function(left)) / (right - left)
-        return torch.where(is_kink, quotient.detach(), smooth)
+        return torch.where(is_kink, quotient.detach() if isinstance(quotient, Tensor) else quotient, smooth)

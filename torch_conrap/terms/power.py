@@ -1,12 +1,13 @@
 """Powers of the absolute value."""
 
 from math import inf
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
 from torch_conrap.graph.elementwise import ray
-from torch_conrap.terms.base import Parameter, Requirements, Tilted, built_in
+from torch_conrap.terms.base import Parameter, Requirements, Tilted, Traits, built_in
 
 
 @built_in
@@ -16,6 +17,7 @@ class Power(Tilted):
     scale: Parameter
     exponent: Parameter
     linear: Parameter = 0.0
+    _special_numbers: ClassVar = {"exponent": (2.0, 3.0, 4.0)}
 
     def value(self, x: Tensor) -> Tensor:
         return self._scaled(_power(x, self.exponent)) + self.linear * x
@@ -45,6 +47,15 @@ class Power(Tilted):
     def own_derivative_partial(self, name: str, x: Tensor) -> Tensor:
         factor = self.exponent if name == "scale" else self.scale * (1 + self.exponent * torch.log(_nonzero_size(x)))
         return factor * self._odd_power(x)
+
+    def _traits(self) -> Traits:
+        exponent, is_level = self._numbers.get("exponent"), self._numbers.get("linear") == 0
+        return Traits(
+            is_quadratic=exponent == 2,
+            is_absolute=exponent == 1,
+            keeps_digits=exponent == 1 and is_level and self._numbers.get("scale") == 1,
+            monomial=(self.scale, self.exponent) if is_level else None,
+        )
 
     def _scaled(self, power: Tensor) -> Tensor:
         # Under a zero scale an overflow would give 0 * inf.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.graph.elementwise import ray
-from torch_conrap.terms.base import Parameter, Requirements, Term, Tilted, built_in
+from torch_conrap.terms.base import Parameter, Requirements, Term, Tilted, Traits, built_in
 
 
 def parabola_minimum(pull: Tensor, curvature: Tensor) -> Tensor:
@@ -32,6 +32,11 @@ class Linear(Tilted):
 
     def inverse(self, slope: Tensor) -> Tensor:
         return ray(slope - self.linear)
+
+    def _traits(self) -> Traits:
+        return Traits(
+            is_quadratic=True, is_linear=True, is_identity=self._numbers.get("linear") == 1, keeps_digits=True
+        )
 
 
 @built_in
@@ -82,7 +87,7 @@ class SquaredDistance(Term):
         return self.scale
 
     def inverse(self, slope: Tensor) -> Tensor:
-        return self.point + parabola_minimum(slope, self.scale)
+        return self.point + (slope if self._is_plain() else parabola_minimum(slope, self.scale))
 
     def requirements(self) -> Requirements:
         return {"scale": (self.scale >= 0, ">= 0")}
@@ -95,3 +100,18 @@ class SquaredDistance(Term):
 
     def derivative_partial(self, name: str, x: Tensor) -> Tensor:
         return -self.scale if name == "point" else x - self.point
+
+    def _is_plain(self) -> bool:
+        return self._numbers.get("scale") == 1
+
+    def _traits(self) -> Traits:
+        if not self._is_plain():
+            return Traits(is_quadratic=True)
+        return Traits(
+            is_quadratic=True,
+            has_unit_curvature=True,
+            is_well_conditioned=True,
+            keeps_digits=True,
+            score="point",
+            is_sparse=True,
+        )

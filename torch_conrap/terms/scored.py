@@ -4,12 +4,14 @@ Taking the scores as they are saves a pass over them in each direction, and keep
 """
 
 from math import factorial, inf
+from typing import ClassVar
 
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import choose, finite_or, product
-from torch_conrap.terms.base import Parameter, Requirements, Term, built_in
+from torch_conrap.graph.control import choose
+from torch_conrap.graph.elementwise import finite_or, product
+from torch_conrap.terms.base import Parameter, Requirements, Term, Traits, built_in
 from torch_conrap.terms.entropy import BinaryEntropy, x_log_x
 
 
@@ -34,6 +36,9 @@ class Scored(Term):
     def sharpness_partial(self, x: Tensor) -> Tensor:
         """Return the derivative of ``derivative`` in the other parameter."""
         raise NotImplementedError
+
+    def _traits(self) -> Traits:
+        return Traits(is_quadratic=self.is_quadratic, keeps_digits=True, score="scores", is_sparse=self.is_sparse)
 
 
 @built_in
@@ -82,6 +87,9 @@ class Tsallis(Scored):
 
         return choose(x > 0, partial, lambda: torch.zeros_like(x))
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(order=self._q)
+
     @property
     def _q(self) -> Tensor:
         return self.alpha - 1
@@ -100,7 +108,7 @@ class Tsallis(Scored):
 class Shannon(Scored):
     """``Tsallis`` at ``alpha = 1``, the objective of softmax."""
 
-    is_mild, is_sparse = True, False
+    is_sparse = False
 
     def value(self, x: Tensor) -> Tensor:
         return x_log_x(x) - x * (1 + self.scores)
@@ -114,12 +122,13 @@ class Shannon(Scored):
     def inverse(self, slope: Tensor) -> Tensor:
         return torch.exp(slope + self.scores)
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(is_well_conditioned=True, order=0.0)
+
 
 @built_in
 class Tsallis15(Scored):
     """``Tsallis`` at ``alpha = 1.5``, which needs no logarithm."""
-
-    is_mild = True
 
     def value(self, x: Tensor) -> Tensor:
         return x * (4 / 3 * torch.sqrt(x) - self.scores)
@@ -137,6 +146,9 @@ class Tsallis15(Scored):
     def inverse_derivative(self, slope: Tensor, x: Tensor) -> Tensor:
         return self._root(slope)
 
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(is_well_conditioned=True, order=0.5)
+
     def _root(self, slope: Tensor) -> Tensor:
         return torch.clamp(0.5 * (slope + self.scores), min=0.0)
 
@@ -150,6 +162,7 @@ class NormShares(Scored):
 
     alpha: Parameter
     per_problem = ("alpha",)
+    _special_numbers: ClassVar = {"alpha": (2.0,)}
 
     def value(self, x: Tensor) -> Tensor:
         return x * (x ** (1 / self._conjugate) / (2 - 1 / self.alpha) - self.scores)
@@ -172,6 +185,9 @@ class NormShares(Scored):
 
     def sharpness_partial(self, x: Tensor) -> Tensor:
         return x ** (1 / self._conjugate) * torch.log(x) / (self.alpha * self.alpha)
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(order=1 / self._conjugate)
 
     @property
     def _conjugate(self) -> Tensor:
@@ -225,6 +241,9 @@ class SmoothTopK(SparseTopK):
 
     def sharpness_partial(self, x: Tensor) -> Tensor:
         return BinaryEntropy().derivative(x)
+
+    def _traits(self) -> Traits:
+        return super()._traits()._replace(order=0.0)
 
 
 def deformed_log(x: Tensor, q: Tensor) -> Tensor:

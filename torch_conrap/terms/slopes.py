@@ -6,13 +6,14 @@ Just inside, an intermediate result may still overflow. The slope is then read a
 
 from collections.abc import Callable
 from math import inf
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.graph.elementwise import Tree, epsilon, iterate, map_leaves, tiny
+from torch_conrap.graph.control import Tree, iterate, step_unfinished
+from torch_conrap.graph.elementwise import epsilon, tiny
 from torch_conrap.terms.base import Term
 
 # The steps that are tried are tiny(x) ** (k / _RUNGS), for k from _RUNGS down to 1.
@@ -76,9 +77,9 @@ def slope_at(term: Term, x: Tensor) -> Tensor:
 
 def _at_most(count: int, step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Do as ``iterate`` for a loop that ends within ``count`` steps, also where ``done`` cannot be read."""
-    now: Any = state
-    if not isinstance(now.done, Tensor) or (pytorch_state.is_plain_eager(now.done) and not now.done.is_meta):
+    done = cast(Any, state).done
+    if not isinstance(done, Tensor) or (pytorch_state.is_plain_eager(done) and not done.is_meta):
         return iterate(step, state)
     for _ in range(count):
-        now = map_leaves(lambda kept, new, done=now.done: torch.where(done, kept, new), now, step(now))
-    return now
+        state = step_unfinished(step, state)
+    return state

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.graph.elementwise import ray
-from torch_conrap.terms.base import Parameter, Requirements, Tilted, built_in
+from torch_conrap.terms.base import Parameter, Requirements, Tilted, Traits, built_in
 
 
 def _where_priced(x: Tensor, price: Tensor, scale: Tensor, direction: Tensor) -> Tensor:
@@ -154,6 +154,10 @@ class Log(Tilted):
         if name == "scale":
             return -self.gain / argument
         return self.scale / argument * ((-self.shift if name == "gain" else self.gain) / argument)
+
+    def _traits(self) -> Traits:
+        is_plain = self._numbers.get("shift") == 0 and self._numbers.get("linear") == 0
+        return Traits(logarithm=(self.scale, self.gain) if is_plain else None)
 
     def _pole(self) -> Tensor:
         return -self.shift / self.gain

@@ -7,7 +7,7 @@ from functools import cache
 from importlib import resources
 from importlib.resources.abc import Traversable
 from types import FunctionType
-from typing import Any
+from typing import Any, Protocol
 
 import numba
 from numba.core.ccallback import CFunc
@@ -18,12 +18,18 @@ from torch_conrap.backends.cpu import target
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
-inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
+
+
+class Callback(Protocol):
+    """A compiled C function."""
+
+    address: int
+    ctypes: Callable[..., int]
 
 
 def compile_callback(
     function: Callable[..., Any], signature: Any, *, variant: str = "", bindings: Mapping[str, Any] | None = None
-) -> Any:
+) -> Callback:
     """Compile ``function`` with ``bindings`` among its globals. ``variant`` must tell different bindings apart."""
     copy = FunctionType(function.__code__, {**function.__globals__, **(bindings or {})}, function.__name__)
     # Numba names a cache file after the function and watches only its own source file. With this name, an edit
@@ -31,7 +37,7 @@ def compile_callback(
     identity = (_source_digest(), variant, target.IDENTITY)
     copy.__qualname__ += "_" + hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
 
-    def compiled(*, cached: bool, afresh: bool = False) -> Any:
+    def compiled(*, cached: bool, afresh: bool = False) -> Callback:
         callback: Any = CFunc(copy, (signature.args, signature.return_type), {}, dict(_OPTIONS))
         if cached:
             callback.enable_caching()

@@ -1,97 +1,102 @@
-"""Exponentials and logarithms of ``Lanes``, to a few units in the last place. The C library's do not vectorise."""
+"""Exponentials and logarithms of vectors, to a few units in the last place. The C library's do not vectorise."""
 
 import struct
 from collections.abc import Sequence
 from math import factorial, inf, nan, sqrt
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from llvmlite import ir
 
-_INTEGER = ir.IntType(64)
+from torch_conrap.graph.symbols import Symbol, apply
+
+
+class _Format(NamedTuple):
+    digits: int  # after the point
+    bias: int
+    log_2: tuple[float, float]  # in two parts; the first is so short that its product with an exponent is exact
+    exponents: tuple[float, float]  # below the first, exp flushes to 0; above the second it overflows
+    exp_terms: int
+    log_terms: int
+    codes: tuple[str, str]  # of the float and of the integer, for `struct`
+
+    def bits(self, number: float) -> int:
+        return struct.unpack(self.codes[1], struct.pack(self.codes[0], number))[0]
+
+
+_FORMATS = {
+    torch.float64: _Format(
+        52, 1023, (0.6931471803691238, 1.9082149292705877e-10), (-707.5, 709.782712893384), 12, 9, ("d", "q")
+    ),
+    torch.float32: _Format(23, 127, (0.693359375, -2.12194440e-4), (-86.5, 88.72283), 6, 4, ("f", "i")),
+}
 _LOG2_E = 1.4426950408889634
-# log(2) in two parts; the first has so few digits that its product with an exponent is exact.
-_LOG_2_HIGH, _LOG_2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-# Adding this leaves a float rounded to an integer, in the low bits of the sum.
-_ROUNDER = 1.5 * 2.0**52
-_LARGEST_EXPONENT, _SMALLEST_EXPONENT = 709.4, -708.0  # below the latter, results flush to 0
 
 
-def exp(x: Any) -> Any:
-    """Return ``e**x``."""
-    scale, fraction = _split_exponential(x)
-    return torch.where(
-        x > _LARGEST_EXPONENT, inf, torch.where(x < _SMALLEST_EXPONENT, 0.0, _fma(fraction, scale, scale))
-    )
+def _exp(x: Symbol) -> Symbol:
+    half_scale, fraction = _split_exponential(x)
+    return _within_range(x, apply("fma", fraction, 2.0, 2.0) * half_scale, 0.0)
 
 
-def expm1(x: Any) -> Any:
-    """Return ``e**x - 1``."""
-    scale, fraction = _split_exponential(x)
-    result = _fma(fraction, scale, scale - 1)
-    return torch.where(x > _LARGEST_EXPONENT, inf, torch.where(x < _SMALLEST_EXPONENT, -1.0, result))
+def _expm1(x: Symbol) -> Symbol:
+    half_scale, fraction = _split_exponential(x)
+    return _within_range(x, 2 * apply("fma", fraction, half_scale, half_scale - 0.5), -1.0)
 
 
-def log(x: Any) -> Any:
-    """Return the natural logarithm."""
-    builder = x.builder
-    subnormal = x < 2.0**-1022
-    bits = _bits(torch.where(subnormal, x * 2.0**54, x))
+def _log(x: Symbol) -> Symbol:
+    form = _FORMATS[x.dtype]
+    is_subnormal, lift = x < torch.finfo(x.dtype).tiny, form.digits + 2
     # Write x = m * 2**k with m in [sqrt(1/2), sqrt(2)).
-    offset = builder.add(bits, x.constant(_INTEGER, _bits_of(1.0) - _bits_of(sqrt(0.5))))
-    biased = builder.lshr(offset, x.constant(_INTEGER, 52))
-    k = _float(x, builder.or_(biased, x.constant(_INTEGER, _bits_of(2.0**52)))) - (2.0**52 + 1023)
-    k = torch.where(subnormal, k - 54, k)
-    digits = builder.and_(offset, x.constant(_INTEGER, 2**52 - 1))
-    m = _float(x, builder.add(digits, x.constant(_INTEGER, _bits_of(sqrt(0.5)))))
+    offset = _on_bits("add_bits", apply("where", is_subnormal, x * 2.0**lift, x), form.bits(1.0) - form.bits(sqrt(0.5)))
+    k = _on_bits("add_bits", _on_bits("shift_right", offset, form.digits), form.bits(2.0**form.digits))
+    k = k - apply("where", is_subnormal, 2.0**form.digits + form.bias + lift, 2.0**form.digits + form.bias)
+    m = _on_bits("add_bits", _on_bits("and_bits", offset, 2**form.digits - 1), form.bits(sqrt(0.5)))
     # log(m) = 2 * atanh(s)
     s = (m - 1) / (m + 1)
-    tail = s * s * s * _polynomial(s * s, [2 / (2 * n + 3) for n in range(9)])
-    result = _fma(k, _LOG_2_HIGH, 2 * s + _fma(k, _LOG_2_LOW, tail))
-    return torch.where((x > 0) & (x < inf), result, torch.where(x == 0, -inf, torch.where(x < 0, nan, x)))
+    tail = s * s * s * _polynomial(s * s, [2 / (2 * n + 3) for n in range(form.log_terms)])
+    result = apply("fma", k, form.log_2[0], apply("fma", s, 2.0, apply("fma", k, form.log_2[1], tail)))
+    return apply("where", (x > 0) & (x < inf), result, apply("where", x == 0, -inf, apply("where", x < 0, nan, x)))
 
 
-def log1p(x: Any) -> Any:
-    """Return ``log(1 + x)``."""
-    whole = 1 + x
-    return log(whole) + torch.where((whole > 0) & (whole < inf), (x - (whole - 1)) / whole, 0.0)
+def _cosh(x: Symbol) -> Symbol:
+    # Halving the exponential inside its scale puts off the overflow.
+    half_scale, fraction = _split_exponential(abs(x))
+    half = apply("fma", fraction, half_scale, half_scale)
+    return apply("where", abs(x) > _FORMATS[x.dtype].exponents[1], inf, half + 0.25 / half)
 
 
-def power(x: Any, exponent: Any) -> Any:
-    """Return ``x**exponent`` for ``x >= 0``. The common exponents are exact, and cost nothing when constant."""
-    general = exp(exponent * log(x))
-    return torch.where(exponent == 0, 1.0, torch.where(exponent == 1, x, torch.where(exponent == 2, x * x, general)))
+def _sinh(x: Symbol) -> Symbol:
+    half_scale, fraction = _split_exponential(abs(x))
+    half, grown = apply("fma", fraction, half_scale, half_scale), apply("fma", fraction, half_scale, half_scale - 0.5)
+    size = apply("where", abs(x) > _FORMATS[x.dtype].exponents[1], inf, grown + 0.5 * grown / half)
+    return apply("where", x < 0, -size, size)
 
 
-def _split_exponential(x: Any) -> tuple[Any, Any]:
-    """Return ``2**k`` and ``expm1(r)``, where ``x = k * log(2) + r`` and ``|r| <= log(2) / 2``."""
-    builder = x.builder
-    rounded = _fma(x, _LOG2_E, _ROUNDER)
-    k = rounded - _ROUNDER
-    r = _fma(k, -_LOG_2_LOW, _fma(k, -_LOG_2_HIGH, x))
-    exponent_field = builder.shl(builder.add(_bits(rounded), x.constant(_INTEGER, 1023)), x.constant(_INTEGER, 52))
-    return _float(x, exponent_field), _fma(r * r, _polynomial(r, [1 / factorial(n + 2) for n in range(12)]), r)
+def _split_exponential(x: Symbol) -> tuple[Symbol, Symbol]:
+    """Return ``2**(k - 1)`` and ``expm1(r)``, where ``x = k * log(2) + r`` and ``|r| <= log(2) / 2``."""
+    form = _FORMATS[x.dtype]
+    rounder = 1.5 * 2.0**form.digits  # adding this leaves a float rounded to an integer, in the low bits of the sum
+    rounded = apply("fma", x, _LOG2_E, rounder)
+    k = rounded - rounder
+    r = apply("fma", k, -form.log_2[1], apply("fma", k, -form.log_2[0], x))
+    half_scale = _on_bits("shift_left", _on_bits("add_bits", rounded, form.bias - 1), form.digits)
+    return half_scale, apply("fma", r * r, _polynomial(r, [1 / factorial(n + 2) for n in range(form.exp_terms)]), r)
 
 
-def _polynomial(x: Any, coefficients: Sequence[Any]) -> Any:
+def _within_range(x: Symbol, result: Symbol, least: float) -> Symbol:
+    lowest, highest = _FORMATS[x.dtype].exponents
+    return apply("where", x > highest, inf, apply("where", x < lowest, least, result))
+
+
+def _polynomial(x: Symbol, coefficients: Sequence[Any]) -> Any:
     """Evaluate by Estrin's scheme, whose chain of dependent steps is short. The constant term comes first."""
     if len(coefficients) == 1:
         return coefficients[0]
-    pairs = [_fma(x, high, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
+    pairs = [apply("fma", x, high, low) for low, high in zip(coefficients[::2], coefficients[1::2], strict=False)]
     return _polynomial(x * x, [*pairs, *coefficients[2 * len(pairs) :]])
 
 
-def _fma(a: Any, b: Any, c: Any) -> Any:
-    return a.call("fmuladd", b, c)
+def _on_bits(op: str, x: Symbol, integer: int) -> Symbol:
+    return Symbol(x.recorder, x.recorder.apply(op, x.node, integer))
 
 
-def _bits(x: Any) -> ir.Value:
-    return x.builder.bitcast(x.value, x.shaped(_INTEGER))
-
-
-def _float(like: Any, bits: ir.Value) -> Any:
-    return like.wrap(like.builder.bitcast(bits, like.value.type))
-
-
-def _bits_of(number: float) -> int:
-    return struct.unpack("q", struct.pack("d", number))[0]
+ELEMENTARY = {"exp": _exp, "expm1": _expm1, "log": _log, "cosh": _cosh, "sinh": _sinh}

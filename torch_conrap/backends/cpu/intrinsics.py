@@ -7,7 +7,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from torch_conrap.backends.cpu.lanes import INTEGER
+from torch_conrap.backends.cpu.instructions import INTEGER
 
 
 def viewer(kind: Any) -> Any:
@@ -22,7 +22,7 @@ def viewer(kind: Any) -> Any:
     return view
 
 
-doubles, singles, integers = (viewer(types.CPointer(kind)) for kind in (types.float64, types.float32, types.int64))
+doubles, integers = (viewer(types.CPointer(kind)) for kind in (types.float64, types.int64))
 
 
 def reserver(size: int, *, zeroed: bool = False) -> Any:

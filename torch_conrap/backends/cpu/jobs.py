@@ -1,46 +1,37 @@
-"""The record in which Python describes a call to the compiled workers. A queue and the frame follow it."""
+"""The record in which Python describes a call to a kernel. A queue follows it, and then two words for each column."""
 
-import struct
+from typing import NamedTuple
 
 import numpy as np
 
 from torch_conrap.backends.cpu import queues
 
-# An "address" points at contiguous values, one per problem, unless it says otherwise.
-_SCHEDULE = (
-    "failures",
-    "backwards",  # whether the next pass that threads share goes from the last chunk to the first
-    "problems",
-    "batch",  # how many problems a thread takes at a time
-    "bundle",  # how many of them go through the driver together
-    "workers",  # how many threads take batches
-    "threads",  # how many share one long problem
-    "fork",  # address of the function that starts them
-    "helper",  # address of the function that they run
-    "numberer",  # address of the function that tells a thread its number
-)
-_LAYOUT = (
-    "program",  # address of its code
-    "length",  # of a row
-    "segments",  # problems per row
-    "sifted",  # how far behind the frame lies a copy of it that reads the scores from x, or 0
-    "single",  # whether x and the multiplier are float32
-)
-_TASK = (
-    "offsets",  # address of where in a row each segment starts and the last one ends, or 0
-    "multiplier",  # address
-    "status",  # address
-    "given",  # address of float64 budgets (backward: cotangents of the multiplier), or 0 for `number`
-    "guess",  # address of float64 warm starts, or 0
-    "report",  # address for the iterations (backward: for nu as float64), or 0
-    "linear_usage",
-    "piecewise_linear",
-)
-_NUMBERS = ("number", "lowest", "highest", "tolerance", "rounding", "slack", "promise")  # then the Rules
 
-HEAD = struct.Struct("q" * len(_SCHEDULE + _LAYOUT))
-TASK = struct.Struct("q" * len(_TASK) + "d" * len(_NUMBERS))
-RECORD = np.dtype(list(zip(_SCHEDULE + _LAYOUT + _TASK + _NUMBERS, HEAD.format + TASK.format, strict=True)), align=True)
+class Job(NamedTuple):
+    """The record's fields, each a 64-bit integer. A bundle is some problems that share a vector, one in each lane."""
 
-# Byte offsets.
-FAILURES, TASK_START, QUEUE, FRAME = 0, HEAD.size, RECORD.itemsize, RECORD.itemsize + queues.SIZE
+    worst: int = 0  # the highest status so far, or OUT_OF_MEMORY
+    backwards: int = 0  # whether the next pass that threads share goes from the last chunk to the first
+    kernel: int = 0  # its address
+    bundles: int = 0
+    bundle: int = 0  # how many problems each has
+    run: int = 0  # how many problems lie side by side in memory; no bundle spans two such runs
+    batch: int = 0  # how many bundles a thread takes at a time
+    workers: int = 0  # how many threads take batches
+    threads: int = 0  # how many share one long problem
+    sharer: int = 0  # the addresses of the function that cuts it up, of the one that they run,
+    helper: int = 0
+    fork: int = 0  # of the one that starts them, and of the one that tells a thread its number
+    numberer: int = 0
+    length: int = 0  # of a row
+    longest: int = 0  # of a problem
+    segments: int = 0  # problems per row
+    offsets: int = 0  # the address of where in a row each segment starts and the last one ends, or 0
+    resumes: int = 0  # whether to take only the problems whose status is NOT_CONVERGED
+
+
+RECORD = np.dtype([(name, "q") for name in Job._fields])
+OUT_OF_MEMORY = 2**20
+# Positions, in words. A column's two words are its address or number, and its stride between rows.
+WORD_OF = {name: word for word, name in enumerate(Job._fields)}
+QUEUE, COLUMNS = len(Job._fields), len(Job._fields) + queues.SIZE // 8

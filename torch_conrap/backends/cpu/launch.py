@@ -1,70 +1,251 @@
-"""The forward and the backward pass on the compiled kernels."""
+"""Describing tensors to a kernel, and running it."""
 
-import ctypes
-from collections.abc import Sequence
+import struct
+from array import array
+from collections.abc import Callable, Hashable, Mapping
+from functools import partial
+from math import prod
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torch_conrap.backends.cpu.frames import CPU, Frame
-from torch_conrap.formulas import search
-from torch_conrap.problem.problem import BUDGET, LOWER, MASK, UPPER, WARM_START, Answer, Problem
-from torch_conrap.terms import Linear
+from torch_conrap.backends import tasks
+from torch_conrap.backends.cpu import jobs, sharing, sifting, threads
+from torch_conrap.backends.cpu.compiling import Callback
+from torch_conrap.backends.cpu.frames import Arrangement, Column
+from torch_conrap.backends.cpu.instructions import width_of
+from torch_conrap.backends.cpu.kernels import Recipe, kernel_for
+from torch_conrap.backends.cpu.ragged import Ragged
+from torch_conrap.problem.problem import Operand, Problem
+
+# Below this many entries, waking a second thread costs more than it saves.
+_PARALLEL_ENTRIES = 16384
+# Up to these lengths a tile pays: for a search, for a task of few passes, and for problems that lie side by side.
+_SEARCHED_TILE, _PASSED_TILE, _STRIDED_TILE = 128, 48, 1024
+# Longer problems go one at a time: their decisions cost little, and a bundle of them would not stay in the cache.
+_BUNDLED_LENGTH = 1024
+_PLAN_LIMIT = 1024
+CPU = torch.device("cpu")
 
 
-def solve(problem: Problem) -> tuple[Answer, bool]:
-    """Return the answer, and whether any problem failed."""
-    statement, operands, shape = problem.statement, problem.operands, problem.per_problem_shape
-    frame = Frame(problem, operands[: MASK + 1])
-    x = frame.add_output()
-    multiplier, status = x.new_empty(shape), torch.empty(shape, dtype=torch.int64, device=CPU)
-    iterations = torch.empty_like(status)
+class _Input(NamedTuple):
+    name: str
+    word: int
+    per_entry: bool
+    prepare: Callable[[Tensor], Tensor] | None  # for a tensor that does not lie in memory as the kernel reads it
 
-    budget, linear_usage = operands[BUDGET], statement.usage is Linear
-    given, number = (0, budget) if isinstance(budget, float) else (frame.per_problem(budget), 0.0)
-    addresses = (
-        multiplier.data_ptr(),
-        status.data_ptr(),
-        given,
-        frame.per_problem(operands[WARM_START]),
-        iterations.data_ptr(),
+
+class _Output(NamedTuple):
+    name: str
+    word: int
+    shape: tuple[int, ...]
+    strides: tuple[int, ...]
+    dtype: torch.dtype
+
+
+class _Plan(NamedTuple):
+    """All of a launch that does not depend on where the tensors are."""
+
+    job: "array[int]"
+    inputs: list[_Input]
+    outputs: list[_Output]
+    kernel: Callback
+    bundles: int
+    workers: int
+
+
+_plans: dict[Hashable, _Plan] = {}
+
+
+def run(
+    task: tasks.Task,
+    problem: Problem,
+    operands: Mapping[str, Operand],
+    *,
+    ragged: Ragged | None = None,
+    already_sorted: str = "",
+    unfinished: dict[str, Tensor] | None = None,
+) -> tuple[dict[str, Tensor], int]:
+    """Return the results of a task, and the highest status. ``unfinished`` results are completed in place.
+
+    With segments, results per entry are in the order of ``ragged``.
+    """
+    team, longest = threads.available(), None if ragged is None else ragged.longest()
+    layouts = [(x.shape, x.stride(), x.dtype) if isinstance(x, Tensor) else x for x in operands.values()]
+    key = (task, team, longest, *layouts)
+    plan = _plans.get(key)
+    if plan is None:
+        if len(_plans) >= _PLAN_LIMIT:
+            _plans.clear()
+        plan = _plans[key] = _plan(task, problem, operands, team, longest)
+
+    job, alive = plan.job[:], []
+    for name, word, per_entry, prepare in plan.inputs:
+        tensor: Tensor = operands[name]  # type: ignore[assignment]
+        if tensor.is_neg() or not tensor.data_ptr():  # a lazy negation, or lazy zeros, are not in memory
+            return run(
+                task,
+                problem,
+                {**operands, name: tensor.clone()},
+                ragged=ragged,
+                already_sorted=already_sorted,
+                unfinished=unfinished,
+            )
+        if prepare is not None:
+            tensor = prepare(tensor)
+        if ragged is not None and per_entry and name != already_sorted:
+            tensor = ragged.sort(tensor)
+        alive.append(tensor)
+        job[word] = tensor.data_ptr()
+    results = unfinished or {
+        name: torch.empty_strided(shape, strides, dtype=dtype, device=CPU)
+        for name, _, shape, strides, dtype in plan.outputs
+    }
+    for output in plan.outputs:
+        job[output.word] = results[output.name].data_ptr()
+    if unfinished:
+        job[jobs.WORD_OF["resumes"]] = 1
+    if ragged is not None:
+        job[jobs.WORD_OF["offsets"]] = ragged.offsets.data_ptr()
+
+    if plan.workers > 1:
+        threads.run(sharing.compiled("take_bundles"), job.buffer_info()[0], plan.workers)
+    elif plan.bundles:
+        plan.kernel.ctypes(job.buffer_info()[0], 0, plan.bundles)
+    worst = job[jobs.WORD_OF["worst"]]
+    if worst == jobs.OUT_OF_MEMORY:
+        raise MemoryError(f"there is no memory for the buffers of problems of {problem.shape[-1]} entries")
+    if unfinished and results["status"].numel():  # the kernel has not seen the problems that were finished
+        worst = int(results["status"].max())
+    return results, worst
+
+
+def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], team: int, longest: int | None) -> _Plan:
+    shape, each, dtype = problem.shape, problem.per_problem_shape, task.statement.dtype
+    forms, axis = tasks.forms_of(problem, operands), None if longest is not None else _axis_in_memory(problem)
+    if axis is not None:
+        arrangement = Arrangement.ACROSS
+    else:
+        is_short = shape[-1] <= (_SEARCHED_TILE if task.formula is tasks.solve_quickly else _PASSED_TILE)
+        arrangement = Arrangement.TRANSPOSED if is_short and longest is None else Arrangement.ALONG
+    graph = tasks.graph_of(
+        task, forms, has_float64=True, may_sift=arrangement == Arrangement.ALONG and sifting.CAN_SIFT
     )
-    kinds = (linear_usage, linear_usage and statement.objective.is_quadratic)  # type: ignore[attr-defined]
-    rules = search.rules_for(statement.sense, torch.float64, statement.dtype, statement.resolution)
-    failures = frame.run(None, (*addresses, *kinds, number, *rules))
-    return Answer(frame.finished(x), multiplier, status, iterations), failures > 0
+    strides = _strides(shape, axis)
+
+    words: list[int] = []
+    columns, inputs, outputs = [], [], []
+    for node in (node for node in graph.inputs() if node.name != "length"):
+        value, word = operands[node.name], jobs.COLUMNS + len(words)
+        if not isinstance(value, Tensor):
+            columns.append(Column(node.name, None, per_entry=False, is_output=False))
+            words += (struct.unpack("q", struct.pack("d", value))[0], 0)
+            continue
+        kind = torch.bool if node.is_boolean else torch.int64 if node.name in tasks.COUNTS else dtype
+        if not node.per_entry:
+            prepare, stride = _per_problem(value, each, kind)
+        elif axis is None:
+            prepare, stride = _rows(value, shape, kind, is_copied=longest is not None)
+        else:
+            prepare, stride = _side_by_side(value, shape, strides, kind), 0
+        columns.append(Column(node.name, kind, node.per_entry, is_output=False))
+        words += (0, stride)
+        if value.numel():
+            inputs.append(_Input(node.name, word, node.per_entry, prepare))
+    for name, node in graph.outputs.items():
+        kind = torch.int64 if name in tasks.COUNTS else dtype
+        layout = (shape, strides) if node.per_entry else (each, _strides(each, None))
+        outputs.append(_Output(name, jobs.COLUMNS + len(words), *layout, kind))
+        columns.append(Column(name, kind, node.per_entry, is_output=True))
+        words += (0, shape[-1] if node.per_entry else 1)
+
+    kernel = kernel_for(Recipe(graph, tuple(columns), arrangement))
+    run = prod(each) if axis is None else prod(shape[axis:-1])
+    record = _schedule(problem, width_of(graph.dtype), run, team, shape[-1] if longest is None else longest)
+    job = array("q", [*record._replace(kernel=kernel.address), *[0] * (jobs.COLUMNS - jobs.QUEUE), *words])
+    return _Plan(job, inputs, outputs, kernel, record.bundles, record.workers)
 
 
-def pull_back(
-    problem: Problem, answer: Answer, wanted: Sequence[bool], x_cotangent: Tensor, multiplier_cotangent: Tensor | None
-) -> list[Tensor | None]:
-    """Do as ``derivatives.pull_back`` does, in two fused passes."""
-    statement, operands = problem.statement, list(problem.operands)
-    if statement.dtype == torch.float32:
-        for bound in (LOWER, UPPER):
-            if type(value := operands[bound]) is float:
-                operands[bound] = ctypes.c_float(value).value  # as x was rounded, so that x == bound still holds
-
-    frame = Frame(problem, operands[: MASK + 1])
-    frame.add_input(answer.x)
-    frame.add_input(x_cotangent)
-    outputs = {at: frame.add_output() for at, flag in enumerate(wanted[:MASK]) if flag}
-    nu = torch.empty(problem.per_problem_shape, dtype=torch.float64, device=CPU) if wanted[BUDGET] else None
-
-    multiplier, status = answer.multiplier.to(statement.dtype).contiguous(), answer.status.long().contiguous()
-    addresses = (
-        multiplier.data_ptr(),
-        status.data_ptr(),
-        frame.per_problem(multiplier_cotangent),
-        0,
-        0 if nu is None else nu.data_ptr(),
+def _schedule(problem: Problem, width: int, run: int, available: int, longest: int) -> jobs.Job:
+    problems, entries = prod(problem.per_problem_shape), prod(problem.shape)
+    team = available if entries >= _PARALLEL_ENTRIES else 1
+    # A few long problems are each shared by all threads; otherwise each thread takes whole problems.
+    workers, helpers = (1, team) if problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES else (team, 1)
+    bundle = width if entries <= problems * _BUNDLED_LENGTH and longest < 2**20 else 1
+    bundles = problems // run * -(-run // bundle) if problems else 0
+    is_long = longest > sharing.BLOCK
+    return jobs.Job(
+        bundles=bundles,
+        bundle=bundle,
+        run=run,
+        batch=max(1, min(bundles // (8 * team), bundles * 2 * _PARALLEL_ENTRIES // max(entries, 1))),
+        workers=workers if bundles > 1 else 1,
+        threads=helpers,
+        sharer=sharing.compiled("share_pass").address if is_long else 0,
+        helper=sharing.compiled("help_with_pass").address if is_long else 0,
+        fork=threads.FORK_ADDRESS,
+        numberer=threads.NUMBERER_ADDRESS,
+        length=problem.shape[-1],
+        longest=longest,
+        segments=problem.per_problem_shape[-1],
     )
-    # Of the rules, only the range of the multiplier matters here.
-    frame.run(tuple(outputs), (*addresses, 0, 0, 0.0, *search.MULTIPLIER_RANGE[statement.sense], 0.0, 0.0, 0.0, 0.0))
 
-    gradients: list[Tensor | None] = [None] * len(wanted)
-    for at, output in outputs.items():
-        gradients[at] = frame.finished(output)
-    if nu is not None:
-        gradients[BUDGET] = nu.to(statement.dtype)
-    return gradients
+
+def _axis_in_memory(problem: Problem) -> int | None:
+    """Return where the problem's axis lies among the others in memory, if that puts problems side by side."""
+    shape = problem.shape
+    model = next((x for x in problem.operands.values() if isinstance(x, Tensor) and x.shape == shape), None)
+    if model is None or not 1 < shape[-1] <= _STRIDED_TILE or model.stride(-1) <= 1:
+        return None
+    axes = (axis for axis in range(len(shape) - 1) if prod(shape[axis:-1]) >= 8)
+    return next((axis for axis in axes if _lies_as(model, shape, _strides(shape, axis))), None)
+
+
+def _strides(shape: tuple[int, ...], axis: int | None) -> tuple[int, ...]:
+    """Return the strides of a dense tensor whose last axis lies in memory at ``axis``, or last."""
+    order = [*range(len(shape) - 1)]
+    order.insert(len(order) if axis is None else axis, len(shape) - 1)
+    return tuple(prod(max(shape[later], 1) for later in order[order.index(at) + 1 :]) for at in range(len(shape)))
+
+
+def _lies_as(value: Tensor, shape: tuple[int, ...], strides: tuple[int, ...]) -> bool:
+    return value.shape == shape and all(
+        a == b or size == 1 for a, b, size in zip(value.stride(), strides, shape, strict=True)
+    )
+
+
+def _side_by_side(
+    value: Tensor, shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype
+) -> Callable[[Tensor], Tensor] | None:
+    is_ready = value.dtype == dtype and _lies_as(value, shape, strides)
+    return None if is_ready else partial(_copied, shape=shape, strides=strides, dtype=dtype)
+
+
+def _copied(value: Tensor, shape: tuple[int, ...], strides: tuple[int, ...], dtype: torch.dtype) -> Tensor:
+    return torch.empty_strided(shape, strides, dtype=dtype, device=CPU).copy_(value.detach())
+
+
+def _per_problem(
+    value: Tensor, shape: tuple[int, ...], dtype: torch.dtype
+) -> tuple[Callable[[Tensor], Tensor] | None, int]:
+    """Return how to prepare a value per problem, and its stride then."""
+    if all(size == 1 or stride == 0 for size, stride in zip(value.shape, value.stride(), strict=True)):
+        return None if value.dtype == dtype else lambda value: value.to(dtype), 0
+    prepare = _side_by_side(value, shape, _strides(shape, None), dtype)
+    is_expanded = value.stride(-1) == 0
+    return (lambda value: prepare(value[..., :1])) if prepare and is_expanded else prepare, 1
+
+
+def _rows(
+    value: Tensor, shape: tuple[int, ...], dtype: torch.dtype, *, is_copied: bool
+) -> tuple[Callable[[Tensor], Tensor] | None, int]:
+    """Return how to prepare a value per entry as evenly spaced rows, and their stride then."""
+    length = shape[-1]
+    if all(size == 1 for size in value.shape[:-1]):
+        return _side_by_side(value, value.shape, _strides(value.shape, None), dtype), 0
+    if not is_copied and value.dtype == dtype and value.stride(-1) == 1 and value.numel():
+        rows = value.detach().expand(shape).reshape(-1, length)
+        if rows.data_ptr() == value.data_ptr():
+            return None, rows.stride(0)
+    return _side_by_side(value, shape, _strides(shape, None), dtype), length

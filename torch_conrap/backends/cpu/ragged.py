@@ -2,49 +2,58 @@
 
 import ctypes
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from numba import types
 from torch import Tensor
 
 from torch_conrap.backends.cpu import threads
-from torch_conrap.backends.cpu.compiling import compile_callback
+from torch_conrap.backends.cpu.compiling import Callback, compile_callback
 from torch_conrap.backends.cpu.intrinsics import fetch_add, integers, viewer
+from torch_conrap.problem.problem import Problem
 
 _CHUNK = 2**15  # entries that a thread moves at a time
 _places_at = viewer(types.CPointer(types.int32))
 
 
-class Ragged:
-    """The stable order that sorts valid segment ``ids``, and where each segment then starts."""
+class Ragged(NamedTuple):
+    """The stable order that sorts segment ids."""
 
-    def __init__(self, ids: Tensor, count: int) -> None:
+    places: Tensor  # where each entry goes, or nothing if the ids are in order already
+    offsets: Tensor  # where each segment then starts, and the last one ends
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Ragged":
+        """Return the order of a problem's ids, which are valid."""
+        ids, count = problem.named("segments").long().contiguous(), problem.per_problem_shape[-1]
         if len(ids) >= 2**31:
             raise ValueError(
                 f'segments must have under 2**31 entries for the kernels, got {len(ids)}. Use backend="torch".'
             )
-        ids, cursors = ids.contiguous(), ids.new_zeros(count + 1, dtype=torch.int32)
-        # Where each entry goes. It stays unwritten, and so unallocated, if the ids are in order already.
-        self._places, self.offsets = ids.new_empty(len(ids), dtype=torch.int32), ids.new_empty(count + 1)
-        addresses = (tensor.data_ptr() for tensor in (ids, cursors, self.offsets, self._places))
-        self._is_sorted = not _compiled(_counting_sort, types.int64(*[types.int64] * 6)).ctypes(
-            len(ids), count, *addresses
-        )
+        cursors = ids.new_zeros(count + 1, dtype=torch.int32)
+        places, offsets = ids.new_empty(len(ids), dtype=torch.int32), ids.new_empty(count + 1)
+        addresses = (tensor.data_ptr() for tensor in (ids, cursors, offsets, places))
+        descents = _compiled(_counting_sort, types.int64(*[types.int64] * 6)).ctypes(len(ids), count, *addresses)
+        return cls(places if descents else places.new_empty(0), offsets)
+
+    def longest(self) -> int:
+        """Return a bound on the length of a segment: a power of 2, so that few values occur."""
+        return 1 << (int(self.offsets.diff().max()) - 1).bit_length() if len(self.offsets) > 1 else 0
 
     def sort(self, value: Tensor) -> Tensor:
         """Return ``value`` with its last axis in the order of the segments."""
-        return value if self._is_sorted else self._permute(value, forwards=True)
+        return self._permute(value, forwards=True) if len(self.places) else value
 
     def unsort(self, value: Tensor) -> Tensor:
         """Undo ``sort``."""
-        return value if self._is_sorted else self._permute(value, forwards=False)
+        return self._permute(value, forwards=False) if len(self.places) else value
 
     def _permute(self, value: Tensor, *, forwards: bool) -> Tensor:
         """Do what ``scatter`` or ``gather`` would, several times faster."""
         value, result = value.contiguous(), value.new_empty(value.shape)
-        addresses = (self._places.data_ptr(), value.data_ptr(), result.data_ptr())
-        job = (ctypes.c_int64 * 7)(0, value.numel(), len(self._places), forwards, *addresses)
+        addresses = (self.places.data_ptr(), value.data_ptr(), result.data_ptr())
+        job = (ctypes.c_int64 * 7)(0, value.numel(), len(self.places), forwards, *addresses)
         team = threads.available() if value.numel() > _CHUNK else 1
         threads.run(_mover(value.element_size()), ctypes.addressof(job), team)
         return result
@@ -96,6 +105,6 @@ _compiled = cache(compile_callback)
 
 
 @cache
-def _mover(size: int) -> Any:
+def _mover(size: int) -> Callback:
     items_at = viewer(types.CPointer(types.Integer.from_bitwidth(8 * size)))
     return compile_callback(_move, types.void(types.int64), variant=str(size), bindings={"_items_at": items_at})

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 
 from torch_conrap import forks
+from torch_conrap.backends.cpu.compiling import Callback
 
 
 def _find_runtime() -> tuple[Any, Any]:
@@ -33,7 +34,7 @@ def available() -> int:
     return torch.get_num_threads() if _fork is not None and os.getpid() == forks.IMPORTING_PROCESS else 1
 
 
-def run(worker: Any, job: int, threads: int) -> None:
+def run(worker: Callback, job: int, threads: int) -> None:
     """Call ``worker(job)`` on each of ``threads`` threads, without the GIL, and wait for them."""
     if threads > 1:
         _fork(worker.address, job, threads, 0)

@@ -1,0 +1,189 @@
+"""Passes that take the problems of a bundle one by one, with neighbouring entries in the lanes.
+
+Each pass is a function of its own, so that threads can share a long problem.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+import torch
+from llvmlite import ir
+from numba.core import cgutils
+
+from torch_conrap.backends.cpu import sharing, sifting
+from torch_conrap.backends.cpu.frames import Frame
+from torch_conrap.backends.cpu.instructions import DOUBLE, ELEMENTS, INTEGER, WORD, Vectors
+from torch_conrap.backends.cpu.rendering import Accumulators, Pass, Values, as_kind_of, counting
+from torch_conrap.graph.nodes import Node
+
+# A larger pass runs the slower loop for partial vectors throughout, which halves its compile time.
+_DOUBLED_SIZE = 90
+_CANDIDATES = "candidates"
+
+
+class Along:
+    """Keeps a table with a row for each column and buffer, which says where each lane's entries are."""
+
+    def __init__(self, vectors: Vectors, frame: Frame, buffers: Sequence[str], sifted: str) -> None:
+        self.vectors, self.builder, self.frame = vectors, vectors.builder, frame
+        self.columns = [column for column in frame.columns if column.per_entry]
+        self.types = {column.name: column.dtype or vectors.dtype for column in self.columns}
+        self.buffers = [name for name in buffers if name not in self.types]
+        self.types |= {name: self.types[sifted] if name == _CANDIDATES else vectors.dtype for name in self.buffers}
+        self.rows = [*self.types, "length", "candidates: length", "candidates: room"]
+        self.table = cgutils.alloca_once(self.builder, INTEGER, size=len(self.rows) * vectors.width)
+        # Sifting writes whole vectors, so each lane's part of a buffer has one to spare.
+        self.part_bytes = self.builder.mul(self.builder.add(frame.field("longest"), INTEGER(16)), INTEGER(8))
+
+    def scratch_bytes(self) -> ir.Value:
+        return self.builder.mul(
+            self.builder.mul(self.part_bytes, self.frame.field("bundle")), INTEGER(len(self.buffers))
+        )
+
+    def enter(self, scratch: ir.Value, first: ir.Value, count: ir.Value) -> ir.Value:
+        builder, frame = self.builder, self.frame
+        offsets = builder.inttoptr(frame.field("offsets"), INTEGER.as_pointer())
+        with counting(builder, INTEGER(0), count, INTEGER(1)) as lane:
+            problem, before = builder.add(first, lane), builder.block
+            whole = (problem, INTEGER(0), frame.field("length"))
+            with builder.if_then(cgutils.is_not_null(builder, offsets)):
+                own_row = builder.udiv(problem, frame.field("segments"))
+                segment = builder.sub(problem, builder.mul(own_row, frame.field("segments")))
+                ends = [builder.load(builder.gep(offsets, [builder.add(segment, INTEGER(end))])) for end in (0, 1)]
+                ragged = builder.block
+            row, start, stop = (builder.phi(INTEGER) for _ in range(3))
+            for phi, plain, other in zip((row, start, stop), whole, (own_row, *ends), strict=True):
+                phi.add_incoming(plain, before)
+                phi.add_incoming(other, ragged)
+            builder.store(builder.sub(stop, start), self._cell("length", lane))
+            for column in self.columns:
+                address = builder.ptrtoint(builder.gep(frame.row(column, row), [start]), INTEGER)
+                builder.store(address, self._cell(column.name, lane))
+            for order, name in enumerate(self.buffers):
+                part = builder.add(builder.mul(lane, INTEGER(len(self.buffers))), INTEGER(order))
+                address = builder.add(scratch, builder.mul(part, self.part_bytes))
+                builder.store(address, self._cell("candidates: room" if name == _CANDIDATES else name, lane))
+        return self.vectors.load(self._cell("length", INTEGER(0)))
+
+    def run(self, one_pass: Pass, values: Values, active: ir.Value) -> list[ir.Value]:
+        builder, vectors, count = self.builder, self.vectors, len(one_pass.totals)
+        # The pass finds the table's address here, and behind it the values that it shares with its problem.
+        context = cgutils.alloca_once(builder, vectors.of(vectors.real), size=1 + len(one_pass.shared))
+        builder.store(self.table, builder.bitcast(context, self.table.type.as_pointer()))
+        for order, node in enumerate(one_pass.shared, 1):
+            builder.store(vectors.to_real(values[node]), builder.gep(context, [INTEGER(order)]))
+        totals = cgutils.alloca_once(builder, DOUBLE, size=max(count, 1) * sharing.STRIDE)
+        function, sums = self._function(one_pass), sum(node.op == "sum" for node in one_pass.totals)
+        is_sifted = any(node.buffer == _CANDIDATES for node in one_pass.columns)
+
+        with self._each(active) as lane:
+            length = builder.load(self._cell("candidates: length" if is_sifted else "length", lane))
+            own = [
+                builder.ptrtoint(context, INTEGER),
+                lane,
+                INTEGER(0),
+                length,
+                builder.ptrtoint(builder.gep(totals, [lane]), INTEGER),
+            ]
+            with builder.if_else(builder.icmp_signed(">", length, INTEGER(sharing.BLOCK)), likely=False) as (
+                long,
+                short,
+            ):
+                with long:
+                    shared = [self.frame.job, builder.ptrtoint(function, INTEGER), *own, INTEGER(sums), INTEGER(count)]
+                    signature = ir.FunctionType(ir.VoidType(), [INTEGER] * len(shared))
+                    builder.call(builder.inttoptr(self.frame.field("sharer"), signature.as_pointer()), shared)
+                with short:
+                    builder.call(function, own)
+        return [vectors.load(builder.gep(totals, [INTEGER(order * sharing.STRIDE)])) for order in range(count)]
+
+    def on_candidates(self, node: Node, values: Values, active: ir.Value) -> ir.Value | None:
+        builder = self.builder
+        if node.op == "count":
+            return self.vectors.load(self._cell("candidates: length", INTEGER(0)))
+        with self._each(active) as lane:
+            if node.op == "view":
+                address, length = (builder.load(self._cell(name, lane)) for name in (node.args[0].name, "length"))
+            else:
+                address, length = (builder.load(self._cell(f"candidates: {name}", lane)) for name in ("room", "length"))
+                source = self._entries(builder, self.table, _CANDIDATES, lane)
+                cutoff = self.vectors.splat(builder.extract_element(values[node.args[1]], lane))
+                length = sifting.emit(self.vectors, source, builder.inttoptr(address, source.type), length, cutoff)
+            builder.store(address, self._cell(_CANDIDATES, lane))
+            builder.store(length, self._cell("candidates: length", lane))
+        return None
+
+    def leave(self, first: ir.Value, occupied: ir.Value) -> None:
+        pass
+
+    def _function(self, one_pass: Pass) -> ir.Function:
+        """Emit ``pass(context, lane, start, stop, totals)``."""
+        module = self.builder.module
+        function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INTEGER] * 5), module.get_unique_name("pass"))
+        function.linkage = "internal"
+        function.attributes.add("noinline")
+        builder = ir.IRBuilder(function.append_basic_block())
+        vectors, (context, lane, start, stop, target) = Vectors(builder, self.vectors.dtype), function.args
+
+        table, shared = builder.load(builder.inttoptr(context, self.table.type.as_pointer())), {}
+        for order, node in enumerate(one_pass.shared, 1):
+            lanes = builder.gep(builder.inttoptr(context, vectors.real.as_pointer()), [INTEGER(order * vectors.width)])
+            shared[node] = as_kind_of(node, vectors, vectors.splat(builder.load(builder.gep(lanes, [lane]))))
+        names = [node.buffer or node.name for node in (*one_pass.columns, *one_pass.stores)]
+        rows = {name: self._entries(builder, table, name, lane) for name in names}
+        totals = Accumulators(vectors, one_pass.totals, vectors.real)
+
+        def step(entry: ir.Value, where: ir.Value | None) -> None:
+            active = vectors.constant(True) if where is None else where
+            results = one_pass.evaluate(
+                vectors, active, shared, lambda name: vectors.load(builder.gep(rows[name], [entry]), where)
+            )
+            totals.add(results, where)
+            for node, value in zip(one_pass.stores, results[len(one_pass.totals) :], strict=True):
+                vectors.store(value, builder.gep(rows[node.buffer], [entry]), where)
+
+        if one_pass.size > _DOUBLED_SIZE:
+            with totals.steps(start, stop, vectors.width) as entry:
+                step(entry, vectors.first_lanes(builder.sub(stop, entry)))
+        else:
+            whole = builder.add(start, builder.and_(builder.sub(stop, start), INTEGER(-vectors.width)))
+            with totals.steps(start, whole, vectors.width) as entry:
+                step(entry, None)
+            with builder.if_then(builder.icmp_signed("<", whole, stop)), totals.block():
+                step(whole, vectors.first_lanes(builder.sub(stop, whole)))
+
+        for order, (op, total) in enumerate(zip(totals.ops, totals.results(), strict=True)):
+            while total.type.count > 1:
+                half = total.type.count // 2
+                total = totals.combine(op, *(vectors.shuffle(total, total, range(at, at + half)) for at in (0, half)))
+            total = builder.extract_element(total, WORD(0))
+            slot = builder.gep(builder.inttoptr(target, DOUBLE.as_pointer()), [INTEGER(order * sharing.STRIDE)])
+            builder.store(total if vectors.dtype == torch.float64 else builder.fpext(total, DOUBLE), slot)
+        builder.ret_void()
+        return function
+
+    @contextmanager
+    def _each(self, active: ir.Value) -> Iterator[ir.Value]:
+        """Enclose the body of a loop over the ``active`` lanes."""
+        builder, first, entry = self.builder, self.vectors.bits(active), self.builder.block
+        head, body, end = (builder.append_basic_block(name) for name in ("head", "body", "end"))
+        builder.branch(head)
+        builder.position_at_end(head)
+        left = builder.phi(INTEGER)
+        left.add_incoming(first, entry)
+        builder.cbranch(builder.icmp_unsigned("!=", left, INTEGER(0)), body, end)
+        builder.position_at_end(body)
+        yield builder.cttz(left, cgutils.true_bit)
+        left.add_incoming(builder.and_(left, builder.sub(left, INTEGER(1))), builder.block)
+        builder.branch(head)
+        builder.position_at_end(end)
+
+    def _cell(self, name: str, lane: ir.Value) -> ir.Value:
+        return self.builder.gep(self.table, [self._index(self.builder, name, lane)])
+
+    def _index(self, builder: ir.IRBuilder, name: str, lane: ir.Value) -> ir.Value:
+        return builder.add(INTEGER(self.rows.index(name) * self.vectors.width), lane)
+
+    def _entries(self, builder: ir.IRBuilder, table: ir.Value, name: str, lane: ir.Value) -> ir.Value:
+        address = builder.load(builder.gep(table, [self._index(builder, name, lane)]))
+        return builder.inttoptr(address, ELEMENTS[self.types[name]].as_pointer())

@@ -1,0 +1,162 @@
+"""From the operations of a graph to LLVM's vector instructions."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import Any
+
+import torch
+from llvmlite import ir
+from numba.core import cgutils
+
+from torch_conrap.backends.cpu.elementary import ELEMENTARY
+from torch_conrap.backends.cpu.target import VECTOR_BYTES
+from torch_conrap.graph.decompositions import DECOMPOSITIONS
+from torch_conrap.graph.symbols import Symbol
+
+SINGLE, DOUBLE, INTEGER, WORD, BIT = ir.FloatType(), ir.DoubleType(), ir.IntType(64), ir.IntType(32), ir.IntType(1)
+# How the types of tensors lie in memory.
+ELEMENTS = {
+    torch.float32: SINGLE,
+    torch.float64: DOUBLE,
+    torch.bfloat16: ir.IntType(16),
+    torch.int64: INTEGER,
+    torch.bool: ir.IntType(8),
+}
+
+_BINARY = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv", "and": "and_", "or": "or_"}
+_INTRINSICS = {"abs": "fabs", "sqrt": "sqrt", "fma": "fmuladd"}
+_COMPARISONS = {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_ON_BITS = {"add_bits": "add", "and_bits": "and_", "shift_left": "shl", "shift_right": "lshr"}
+
+
+def width_of(dtype: torch.dtype) -> int:
+    """Return how many numbers a vector holds."""
+    return VECTOR_BYTES // dtype.itemsize
+
+
+class Vectors:
+    """Emits instructions on vectors of ``dtype``. It is a ``Recorder``, so formulas on symbols can extend it."""
+
+    def __init__(self, builder: ir.IRBuilder, dtype: torch.dtype) -> None:
+        self.builder, self.dtype, self.width, self.real = builder, dtype, width_of(dtype), ELEMENTS[dtype]
+
+    def of(self, element: ir.Type) -> ir.VectorType:
+        """Return the type with a lane of ``element`` for each number."""
+        return ir.VectorType(element, self.width)
+
+    def constant(self, value: Any, element: ir.Type | None = None) -> ir.Constant:
+        """Return ``value`` in every lane."""
+        element = element or (BIT if isinstance(value, bool) else self.real)
+        number = value if isinstance(element, ir.IntType) else float(value)
+        result = ir.Constant(self.of(element), [ir.Constant(element, number)] * self.width)
+        result.number = number
+        return result
+
+    def apply(self, op: str, *args: Any) -> ir.Value:
+        """Emit an operation."""
+        builder = self.builder
+        if op in _BINARY:
+            return getattr(builder, _BINARY[op])(*args)
+        if op in _INTRINSICS:
+            return self.intrinsic(_INTRINSICS[op], args[0].type, *args)
+        if op in _COMPARISONS:
+            return self._compare(_COMPARISONS[op], *args)
+        if op == "where":
+            return builder.select(*args)
+        if op in ("neg", "not"):
+            return builder.fneg(*args) if op == "neg" else builder.xor(args[0], self.constant(True))
+        if op in _ON_BITS:  # on the bits of a float, with an integer
+            whole = ir.IntType(8 * self.dtype.itemsize)
+            bits = getattr(builder, _ON_BITS[op])(
+                builder.bitcast(args[0], self.of(whole)), self.constant(args[1], whole)
+            )
+            return builder.bitcast(bits, args[0].type)
+        return (ELEMENTARY.get(op) or DECOMPOSITIONS[op])(*(Symbol(self, arg) for arg in args)).node
+
+    def intrinsic(self, name: str, result: ir.Type, *args: ir.Value) -> ir.Value:
+        """Call the form of an LLVM intrinsic for the vector that it returns, or else for its first argument."""
+        kind = result if isinstance(result, ir.VectorType) else args[0].type
+        signature = ir.FunctionType(result, [arg.type for arg in args])
+        full_name = f"llvm.{name}.v{kind.count}{kind.element.intrinsic_name}"
+        return self.builder.call(cgutils.get_or_insert_function(self.builder.module, signature, full_name), args)
+
+    def splat(self, scalar: ir.Value) -> ir.Value:
+        """Return a vector that has ``scalar`` in every lane."""
+        first = self.builder.insert_element(ir.Constant(self.of(scalar.type), None), scalar, WORD(0))
+        return self.builder.shuffle_vector(first, first, ir.Constant(self.of(WORD), None))
+
+    def shuffle(self, a: ir.Value, b: ir.Value, order: Sequence[int]) -> ir.Value:
+        """Return the lanes of two vectors in some ``order``."""
+        return self.builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(WORD, len(order)), list(order)))
+
+    def bits(self, flags: ir.Value) -> ir.Value:
+        """Return boolean lanes as the bits of an integer."""
+        return self.builder.zext(self.builder.bitcast(flags, ir.IntType(self.width)), INTEGER)
+
+    def any(self, flags: ir.Value) -> ir.Value:
+        """Return the bit that says whether any lane is true."""
+        return self.builder.icmp_unsigned("!=", self.bits(flags), INTEGER(0))
+
+    def first_lanes(self, count: ir.Value) -> ir.Value:
+        """Return true in the first ``count`` lanes."""
+        lanes = ir.Constant(self.of(WORD), list(range(self.width)))
+        return self.builder.icmp_signed("<", lanes, self.splat(self.builder.trunc(count, WORD)))
+
+    def load(self, pointer: ir.Value, where: ir.Value | None = None) -> ir.Value:
+        """Load a vector from a pointer to its first element, as real numbers. Lanes that are left out are 0."""
+        kind = self.of(pointer.type.pointee)
+        pointer = self.builder.bitcast(pointer, kind.as_pointer())
+        if where is None:
+            return self.to_real(self.builder.load(pointer, align=1))
+        return self.to_real(self.intrinsic("masked.load", kind, pointer, WORD(1), where, ir.Constant(kind, None)))
+
+    def store(self, value: ir.Value, pointer: ir.Value, where: ir.Value | None = None) -> None:
+        """Store real numbers in the type that ``pointer`` points to."""
+        value = self._from_real(value, pointer.type.pointee)
+        pointer = self.builder.bitcast(pointer, value.type.as_pointer())
+        if where is None:
+            self.builder.store(value, pointer, align=1)
+        else:
+            self.intrinsic("masked.store", ir.VoidType(), value, pointer, WORD(1), where)
+
+    def to_real(self, value: ir.Value) -> ir.Value:
+        """Return a vector of one of the ``ELEMENTS``, or of booleans, as real numbers."""
+        builder, element = self.builder, value.type.element
+        if element == ELEMENTS[torch.bfloat16]:
+            upper_half = builder.shl(builder.zext(value, self.of(WORD)), self.constant(16, WORD))
+            return self.to_real(builder.bitcast(upper_half, self.of(SINGLE)))
+        if element in (BIT, ELEMENTS[torch.bool]):
+            is_set = builder.icmp_unsigned("!=", value, ir.Constant(value.type, None))
+            return builder.select(is_set, self.constant(1.0), self.constant(0.0))
+        if element == INTEGER:
+            return builder.sitofp(builder.trunc(value, self.of(WORD)), self.of(self.real))
+        return self.resized(value, self.real)
+
+    def resized(self, value: ir.Value, real: ir.Type) -> ir.Value:
+        """Return floats widened or rounded to ``real``."""
+        if value.type.element == real:
+            return value
+        return (self.builder.fpext if real == DOUBLE else self.builder.fptrunc)(value, self.of(real))
+
+    def _from_real(self, value: ir.Value, element: ir.Type) -> ir.Value:
+        builder = self.builder
+        if element == INTEGER:
+            return builder.sext(builder.fptosi(value, self.of(WORD)), self.of(INTEGER))
+        if element != ELEMENTS[torch.bfloat16]:
+            return self.resized(value, element)
+        bits, sixteen = builder.bitcast(self.resized(value, SINGLE), self.of(WORD)), self.constant(16, WORD)
+        is_odd = builder.and_(builder.lshr(bits, sixteen), self.constant(1, WORD))
+        rounded = builder.lshr(builder.add(builder.add(bits, self.constant(0x7FFF, WORD)), is_odd), sixteen)
+        rounded = builder.select(self.apply("ne", value, value), self.constant(0x7FC0, WORD), rounded)
+        return builder.trunc(rounded, self.of(element))
+
+    def _compare(self, test: str, a: ir.Value, b: ir.Value) -> ir.Value:
+        if a.type.element == BIT:
+            return self.builder.icmp_unsigned(test, a, b)
+        # LLVM rewrites tests against infinity into slow bit tests. The same tests against the largest float stay fast.
+        largest, left, right = torch.finfo(self.dtype).max, getattr(a, "number", None), getattr(b, "number", None)
+        if test == "==" and right in (inf, -inf):
+            test, b = (">", self.constant(largest)) if right == inf else ("<", self.constant(-largest))
+        elif test == "<" and (right == inf or left == -inf):
+            test, a, b = ("<=", a, self.constant(largest)) if right == inf else ("<=", self.constant(-largest), b)
+        return (self.builder.fcmp_unordered if test == "!=" else self.builder.fcmp_ordered)(test, a, b)

@@ -1,0 +1,200 @@
+"""Rendering the nodes of a graph, with its branches and loops, on vectors."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from math import inf
+from typing import Any, TypeAlias
+
+from llvmlite import ir
+from numba.core import cgutils
+
+from torch_conrap.backends.cpu.instructions import INTEGER, Vectors
+from torch_conrap.graph.nodes import Node, in_order
+from torch_conrap.graph.operations import OPERATIONS
+
+# A node's vector; for a region a list of them; None for what is kept in a buffer.
+Values: TypeAlias = dict[Node, Any]
+# Sums start afresh after this many steps, which keeps their rounding far below their length.
+_SUMMED_STEPS = 16
+
+
+class Renderer:
+    """Renders elementwise nodes. Only the ``active`` lanes make a branch or a loop run."""
+
+    def __init__(self, vectors: Vectors, active: ir.Value) -> None:
+        self.vectors, self.builder, self.active = vectors, vectors.builder, active
+
+    def render(self, roots: Iterable[Node], values: Values) -> list[Any]:
+        """Return the value of each root, and add all that this takes to ``values``."""
+        roots = list(roots)
+        order = in_order(roots, values)
+        for node in order:
+            if node not in values:
+                values[node] = self.node(node, values, order)
+        return [values[root] for root in roots]
+
+    def node(self, node: Node, values: Values, order: Sequence[Node]) -> Any:
+        """Return the value of one node of ``order``."""
+        if node.op in OPERATIONS:
+            return self.vectors.apply(node.op, *[values[arg] for arg in node.args])
+        if node.op == "constant":
+            return self.vectors.constant(node.value)
+        if node.op == "item":
+            return values[node.args[0]][node.index]
+        return self._when(node, values) if node.op == "when" else self._loop(node, values)
+
+    def _when(self, node: Node, values: Values) -> list[Any]:
+        builder, needed = self.builder, self.builder.and_(self.active, values[node.args[0]])
+        skipping = builder.block
+        with builder.if_then(self.vectors.any(needed)), self._only(needed):
+            results = self.render(node.body.results, dict(values))
+            taken = builder.block
+        merged = [self._phi(result, taken) for result in results]
+        for phi in filter(None, merged):
+            phi.add_incoming(ir.Constant(phi.type, None), skipping)
+        return merged
+
+    def _loop(self, node: Node, values: Values) -> list[Any]:
+        builder, region, entry = self.builder, node.body, self.builder.block
+        head, body, end = (builder.append_basic_block(name) for name in ("head", "body", "end"))
+        builder.branch(head)
+        builder.position_at_end(head)
+        state = [self._phi(values[first], entry) for first in node.args[: len(region.variables)]]
+        going = builder.and_(self.active, self.vectors.apply("not", state[-1]))
+        builder.cbranch(self.vectors.any(going), body, end)
+        builder.position_at_end(body)
+        with self._only(going):
+            results = self.render(region.results, values | dict(zip(region.variables, state, strict=True)))
+        for phi, result in zip(state, results, strict=True):
+            if phi is not None:
+                phi.add_incoming(builder.select(going, result, phi), builder.block)
+        builder.branch(head)
+        builder.position_at_end(end)
+        return state
+
+    def _phi(self, incoming: ir.Value | None, block: ir.Block) -> Any:
+        if incoming is None:
+            return None
+        phi = self.builder.phi(incoming.type)
+        phi.add_incoming(incoming, block)
+        return phi
+
+    @contextmanager
+    def _only(self, lanes: ir.Value) -> Iterator[None]:
+        before, self.active = self.active, lanes
+        yield
+        self.active = before
+
+
+class Pass:
+    """The nodes of one pass over the entries, and what they read."""
+
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        self.totals = sorted((node for node in nodes if not node.buffer), key=lambda node: node.op == "max")
+        self.stores = [node for node in nodes if node.buffer]
+        self.roots = [node.args[0] for node in (*self.totals, *self.stores)]
+        inner = in_order(self.roots, _Sources())
+        read = dict.fromkeys(
+            arg for arg in (*self.roots, *(arg for node in inner for arg in node.args)) if arg in _Sources()
+        )
+        self.size = sum(1 if node.region is None else 100 for node in inner)
+        self.columns = [node for node in read if node.per_entry]
+        self.shared = [node for node in read if not node.per_entry and node.op != "constant"]
+
+    def evaluate(
+        self, vectors: Vectors, active: ir.Value, shared: Values, load: Callable[[str], ir.Value]
+    ) -> list[Any]:
+        """Return the summands and then the values to store, for the vector of entries that ``load`` reads by name."""
+        values = dict(shared)
+        for node in self.columns:
+            values[node] = as_kind_of(node, vectors, load(node.buffer or node.name))
+        return Renderer(vectors, active).render(self.roots, values)
+
+
+class _Sources:
+    """What a pass reads, and does not compute."""
+
+    def __contains__(self, node: Any) -> bool:
+        return not node.per_entry or bool(node.buffer) or node.op == "input"
+
+
+def as_kind_of(node: Node, vectors: Vectors, real: ir.Value) -> ir.Value:
+    """Return real numbers as booleans if that is what ``node`` holds."""
+    return vectors.apply("ne", real, vectors.constant(0.0)) if node.is_boolean else real
+
+
+class Accumulators:
+    """The running sums and maxima of a pass. Whole blocks of steps are added up in the type ``outer``."""
+
+    def __init__(self, vectors: Vectors, totals: Sequence[Node], outer: ir.Type) -> None:
+        self.vectors, self.builder, self.ops, self.outer = vectors, vectors.builder, [node.op for node in totals], outer
+        self._inner = [cgutils.alloca_once(self.builder, vectors.of(vectors.real)) for _ in totals]
+        self._whole = [cgutils.alloca_once(self.builder, vectors.of(outer)) for _ in totals]
+        self._clear(self._whole)
+
+    def add(self, summands: Sequence[ir.Value], where: ir.Value | None = None) -> None:
+        """Take in one step, in the lanes ``where`` it counts."""
+        for op, slot, value in zip(self.ops, self._inner, summands, strict=False):
+            before = self.builder.load(slot)
+            after = self.combine(op, before, value)
+            self.builder.store(after if where is None else self.builder.select(where, after, before), slot)
+
+    @contextmanager
+    def block(self) -> Iterator[None]:
+        """Enclose the steps of one block."""
+        self._clear(self._inner)
+        yield
+        for op, inner, whole in zip(self.ops, self._inner, self._whole, strict=True):
+            part = self.vectors.resized(self.builder.load(inner), self.outer)
+            self.builder.store(self.combine(op, self.builder.load(whole), part), whole)
+
+    @contextmanager
+    def steps(self, start: ir.Value, stop: ir.Value, stride: int) -> Iterator[ir.Value]:
+        """Enclose the body of a loop in blocks, and give its index."""
+        builder, span = self.builder, INTEGER(_SUMMED_STEPS * stride)
+        with counting(builder, start, stop, span) as first, self.block():
+            last = smaller(builder, builder.add(first, span), stop)
+            with counting(builder, first, last, INTEGER(stride)) as index:
+                yield index
+
+    def results(self) -> list[ir.Value]:
+        """Return the totals of each lane."""
+        return [self.builder.load(slot) for slot in self._whole]
+
+    def combine(self, op: str, a: ir.Value, b: ir.Value) -> ir.Value:
+        """Add two values, or take the larger."""
+        return (
+            self.builder.fadd(a, b) if op == "sum" else self.builder.select(self.builder.fcmp_ordered("<", a, b), b, a)
+        )
+
+    def _clear(self, slots: Sequence[ir.Value]) -> None:
+        for op, slot in zip(self.ops, slots, strict=True):
+            self.builder.store(self.vectors.constant(0.0 if op == "sum" else -inf, slot.type.pointee.element), slot)
+
+
+@contextmanager
+def counting(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value, stride: ir.Value) -> Iterator[ir.Value]:
+    """Enclose the body of a loop that LLVM neither unrolls nor vectorises, which would only cost compile time."""
+    entry, (head, body, end) = builder.block, (builder.append_basic_block(name) for name in ("head", "body", "end"))
+    builder.branch(head)
+    builder.position_at_end(head)
+    index = builder.phi(INTEGER)
+    index.add_incoming(start, entry)
+    builder.cbranch(builder.icmp_signed("<", index, stop), body, end)
+    builder.position_at_end(body)
+    yield index
+    index.add_incoming(builder.add(index, stride), builder.block)
+    module = builder.module
+    hints = [
+        module.add_metadata(["llvm.loop.unroll.disable"]),
+        module.add_metadata(["llvm.loop.isvectorized", ir.IntType(32)(1)]),
+    ]
+    identity = ir.MDValue(module, [], name=str(len(module.metadata)))
+    identity.operands = (identity, *hints)
+    builder.branch(head).set_metadata("llvm.loop", identity)
+    builder.position_at_end(end)
+
+
+def smaller(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """Return the smaller of two integers."""
+    return builder.select(builder.icmp_signed("<", a, b), a, b)

@@ -1,0 +1,109 @@
+"""The jobs that backends run, each a formula from a problem to named results, and their graphs."""
+
+from collections.abc import Callable, Hashable, Mapping
+from functools import lru_cache
+from math import inf
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torch_conrap.formulas import finish, gradients, quick, search
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.graph.building import Builder
+from torch_conrap.graph.nodes import Graph
+from torch_conrap.graph.symbols import Symbol
+from torch_conrap.problem.problem import Answer, Operand, Problem
+from torch_conrap.problem.statement import PER_PROBLEM, Statement
+from torch_conrap.problem.symbolic import Form, SymbolicProblem, Varies
+from torch_conrap.terms.base import is_special
+
+# Numbers that are worth a graph of their own, because they make whole formulas vanish.
+_CONSTANTS = (0.0, 1.0, inf, -inf)
+# The inputs that have a value per problem, even where segments make their last axis longer than 1.
+_PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
+# The results that are integers.
+COUNTS = ("status", "iterations")
+
+
+class Task(NamedTuple):
+    """A formula for one kind of problem. Its further inputs are among the problem's operands."""
+
+    formula: Callable[[SymbolicProblem, Any], Mapping[str, Tensor]]
+    statement: Statement
+    setting: Hashable = None  # the formula's second argument
+    needs_float64: bool = False
+
+
+def solve_quickly(problem: SymbolicProblem, _: None) -> dict[str, Tensor]:
+    """Make the first try."""
+    return _results(problem, quick.answer(problem, search.rules_for(problem, problem.entries())))
+
+
+def solve_carefully(problem: SymbolicProblem, _: None) -> dict[str, Tensor]:
+    """Make the last try."""
+    entries = problem.entries()
+    dual = Dual(entries, problem.reduction(), problem.budget(), search.rules_for(problem, entries))
+    state = dual.complete(dual.begin(problem.optional("warm_start")))
+    return _results(problem, finish.answer(dual, state, is_last_try=True))
+
+
+def pull_back(problem: SymbolicProblem, wanted: tuple[str, ...]) -> dict[str, Tensor]:
+    """Return the wanted gradients, given the answer and the cotangents."""
+    x, multiplier, status, cotangent = map(problem.named, ("x", "multiplier", "status", "cotangent"))
+    cotangents = gradients.Cotangents(cotangent, problem.optional("multiplier_cotangent"))
+    found = gradients.pull_back(problem, Answer(x, multiplier, status, status), wanted, cotangents)
+    return {name: found[name] for name in wanted}
+
+
+def pull_back_inputs(answer: Answer, cotangents: gradients.Cotangents) -> dict[str, Operand]:
+    """Return what ``pull_back`` needs besides the problem's operands."""
+    return {
+        "x": answer.x,
+        "multiplier": answer.multiplier,
+        "status": answer.status,
+        "cotangent": cotangents.x,
+        "multiplier_cotangent": cotangents.multiplier,
+    }
+
+
+def stored_multiplier(multiplier: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a multiplier that ``dtype`` does not round to zero, which would read as a slack budget."""
+    if multiplier.dtype == dtype:
+        return multiplier
+    least = torch.finfo(dtype).tiny
+    return torch.where(torch.abs(multiplier) < least, torch.sign(multiplier) * least, multiplier)
+
+
+def forms_of(problem: Problem, operands: Mapping[str, Operand]) -> tuple[tuple[str, Form], ...]:
+    """Return what a graph may know of each operand."""
+    return tuple((name, _form(problem, name, value)) for name, value in operands.items() if name != "segments")
+
+
+@lru_cache(maxsize=1024)
+def graph_of(task: Task, forms: tuple[tuple[str, Form], ...], *, has_float64: bool, may_sift: bool) -> Graph:
+    """Trace a task. On a device that ``has_float64`` to spare, float32 is kept only where it loses nothing."""
+
+    def posed(dtype: torch.dtype) -> SymbolicProblem:
+        return SymbolicProblem(task.statement, dict(forms), Builder(dtype), may_sift=may_sift)
+
+    problem = posed(task.statement.dtype)
+    if has_float64 and (task.needs_float64 or not problem.entries().keeps_digits):
+        problem = posed(torch.float64)
+    results = task.formula(problem, task.setting)
+    return Graph({name: cast(Symbol, value).node for name, value in results.items()}, problem.tensor(0.0).dtype)
+
+
+def _results(problem: Problem, answer: Answer) -> dict[str, Tensor]:
+    return answer._replace(multiplier=stored_multiplier(answer.multiplier, problem.statement.dtype))._asdict()
+
+
+def _form(problem: Problem, name: str, value: Operand) -> Form:
+    if value is None or name in _PER_PROBLEM:
+        return None if value is None else Varies.PER_PROBLEM
+    if isinstance(value, Tensor):
+        is_shared = value.shape[-1] != problem.shape[-1] or (value.stride(-1) == 0 and value.shape[-1] > 1)
+        return Varies.PER_PROBLEM if is_shared else Varies.PER_ENTRY
+    role, _, parameter = name.partition(".")
+    is_kept = value in _CONSTANTS or (parameter and is_special(getattr(problem.statement, role), parameter, value))
+    return value if is_kept else Varies.PER_PROBLEM

@@ -1,0 +1,1 @@
+"""The tensor backend: whole batches in PyTorch operations, on any device."""

@@ -1,0 +1,172 @@
+"""From a finished search to the answer: the final point, its check, and its status."""
+
+from math import inf, nan
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.errors import Status
+from torch_conrap.formulas import brackets, certificate, passes
+from torch_conrap.formulas.dual import Dual
+from torch_conrap.formulas.search import Goal, Rules, Search
+from torch_conrap.graph.control import iterate
+from torch_conrap.graph.elementwise import epsilon, finite_or, tiny
+from torch_conrap.problem.problem import Answer
+
+
+class Plan(NamedTuple):
+    """The answer is the response at ``near``, moved a ``share`` of the way to that at ``far``."""
+
+    near: Tensor
+    far: Tensor
+    share: Tensor
+    excess: Tensor  # at near
+    multiplier: Tensor
+    blends: Tensor
+    may_escape: Tensor  # whether the response at far may be infinite
+
+
+class Point(NamedTuple):
+    """A candidate for the answer."""
+
+    x: Tensor
+    status: Tensor
+
+
+def answer(dual: Dual, search: Search, *, is_last_try: bool) -> Answer:
+    """Return the answer. Unless this is the last try, a problem that needs more digits is left ``NOT_CONVERGED``."""
+    entries, reduction, bracket = dual.entries, dual.reduction, search.bracket
+    (x, status), plan = final_point(dual, search)
+    if entries.user_terms():
+        status = certificate.checked_status(entries, reduction, x, plan.multiplier, dual.budget, status, dual.rules)
+    if not is_last_try:
+        # Between the ends of a wide last bracket a curved response is not a straight line.
+        is_wide = ~(bracket.low_value - bracket.high_value <= epsilon(x) ** 0.5 * torch.abs(dual.budget))
+        # A search does not tell the tiniest multipliers apart, though the costs may.
+        underflows = bracket.high - bracket.low <= 2 * tiny(x)
+        is_unsure = plan.blends & ((is_wide & ~dual.rules.piecewise_linear) | underflows)
+        is_unsure = is_unsure | (status == float(Status.UNBOUNDED))
+        if entries.user_terms():
+            is_unsure = is_unsure | (status == float(Status.INVALID))
+        status = torch.where(is_unsure, float(Status.NOT_CONVERGED), status)
+
+    failed = status >= float(Status.NAN_INPUT)
+    x = reduction.store("x", entries.keep(torch.where(reduction.spread(failed), nan, x)))
+    multiplier = torch.where(failed, nan, torch.where(status == float(Status.EMPTY), 0.0, plan.multiplier))
+    return Answer(x, multiplier, status, bracket.steps)
+
+
+def final_point(dual: Dual, search: Search) -> tuple[Point, Plan]:
+    """Return the final point, with its status before any check of a user's term, and how it was made."""
+    entries, reduction, goal, rules = dual.entries, dual.reduction, dual.goal, dual.rules
+    edge = torch.where(dual.solvable, goal.edge, 0.0)
+    threshold = reduction.only_where(
+        edge != 0, lambda: reduction.total(passes.threshold(entries, reduction.spread(edge))), passes.Threshold(edge)
+    )
+    plan = _plan(search, threshold.max_multiplier, goal, rules)
+    near = Point(reduction.store("point", dual.response(search, plan.near)), goal.status)
+    x = reduction.only_where(plan.blends, lambda: near._replace(x=_blend(dual, search, plan, near.x)), near).x
+
+    def inspected() -> Tensor:
+        return _judge(reduction.total(passes.inspect(entries, x, reduction.spread(edge != 0))), plan, search, dual)
+
+    # A piecewise linear usage that ends finite and off the edge is exact by construction.
+    is_doubtful = dual.solvable & ~(rules.piecewise_linear & _ends_plainly(search, plan))
+    point = Point(x, reduction.only_where(is_doubtful, inspected, goal.status))
+    if entries.has_linear_usage:
+        return point, plan
+    failed = (point.status == float(Status.UNBOUNDED)) | (point.status == float(Status.NOT_CONVERGED))
+    is_tied = failed & (search.bracket.low == 0) & brackets.is_closed(search.bracket)
+    return reduction.only_where(is_tied, lambda: _spend_on_free_entries(dual, search, point, is_tied), point), plan
+
+
+def _plan(search: Search, threshold: Tensor, goal: Goal, rules: Rules) -> Plan:
+    """Turn a finished search into the multiplier, and the recipe for ``x``.
+
+    A bracket that closed without meeting the budget holds a tie, or the multiplier has run out of digits.
+    Either way the answer is the combination of its two ends that meets the budget.
+    ``threshold`` counts only where the budget is on the edge.
+    """
+    bracket = search.bracket
+    low_is_nearer = ((bracket.low_value < -bracket.high_value) & (bracket.low > -inf)) | (bracket.high == inf)
+    near = torch.where(low_is_nearer, bracket.low, bracket.high)
+    far = torch.where(low_is_nearer, bracket.high, bracket.low)
+    excess = torch.where(low_is_nearer, bracket.low_value, bracket.high_value)
+    far_excess = torch.where(low_is_nearer, bracket.high_value, bracket.low_value)
+
+    # Next to zero, a linear usage is on its budget and keeps a sign to show that; a curved one may fall short of it.
+    beside_zero = ((near == 0) | (far == 0)) & ((rules.lowest == 0) | (rules.highest == 0))
+    multiplier = torch.where(beside_zero, torch.where(rules.linear_usage, near + far, 0.0), finite_or(near, far))
+    multiplier = torch.where(search.converged, search.point, multiplier)
+
+    solvable, on_edge = goal.status == float(Status.OPTIMAL), goal.edge != 0
+    at_threshold = torch.where(threshold == -inf, 0.0, torch.sign(goal.edge) * threshold)
+    multiplier = torch.where(on_edge, torch.clamp(at_threshold, rules.lowest, rules.highest), multiplier)
+    blends = solvable & ~search.converged & ~on_edge
+    near = torch.where(solvable, torch.where(on_edge, goal.edge, torch.where(blends, near, search.point)), 0.0)
+    share = torch.where(blends, finite_or(excess / (excess - far_excess), 0.0), 0.0)
+    may_escape = blends & (~rules.linear_usage | (torch.abs(far_excess) == inf))
+    return Plan(near, torch.where(blends, far, near), share, excess, multiplier, blends, may_escape)
+
+
+def _blend(dual: Dual, search: Search, plan: Plan, near: Tensor) -> Tensor:
+    """Combine the two responses. Entries that escape to infinity take all the remaining budget."""
+    entries, reduction, zero = dual.entries, dual.reduction, torch.zeros_like(plan.share)
+    far = reduction.store("far", dual.response(search, plan.far))
+    chord = passes.chord_between(entries, reduction.spread(plan.near), near, far)
+    escape = reduction.only_where(
+        plan.may_escape, lambda: reduction.total(passes.escape(entries, chord)), passes.Escape(zero, zero)
+    )
+    escapes = escape.max_escaping > 0
+    share = torch.where(escapes, 0.0, plan.share)
+    strides = torch.where(escapes, finite_or(-plan.excess / escape.usage, 0.0), 0.0)
+    return reduction.store("point", passes.blend(entries, chord, reduction.spread(share), reduction.spread(strides)))
+
+
+def _ends_plainly(search: Search, plan: Plan) -> Tensor:
+    blends_finitely = ~plan.may_escape & brackets.is_closed(search.bracket)
+    is_finite = torch.where(plan.blends, blends_finitely, torch.isfinite(search.bracket.last_value))
+    return torch.isfinite(plan.near) & is_finite
+
+
+def _judge(outcome: passes.Outcome, plan: Plan, search: Search, dual: Dual) -> Tensor:
+    """Return the status of the final point."""
+    excess, rules = outcome.usage - dual.budget, dual.rules
+    miss = torch.where((plan.multiplier == 0) & ~rules.linear_usage, excess, torch.abs(excess))
+    allowed = rules.promise * (outcome.size + torch.abs(dual.budget)) + 8 * epsilon(excess) * torch.abs(plan.excess)
+    inexact = plan.blends & ~((miss <= allowed + 8 * outcome.rounding) & brackets.is_closed(search.bracket))
+    status = torch.where(inexact, float(Status.NOT_CONVERGED), torch.zeros_like(excess))
+    status = torch.where(outcome.max_fault == passes.UNATTAINED, float(Status.UNBOUNDED), status)
+    return torch.where(outcome.max_fault == passes.OUTSIDE_DOMAIN, float(Status.INFEASIBLE), status)
+
+
+class _Spending(NamedTuple):
+    strides: Tensor
+    fits: Tensor
+    done: Tensor
+
+
+def _spend_on_free_entries(dual: Dual, search: Search, failed: Point, is_tied: Tensor) -> Point:
+    """Rescue problems in which an entry costs nothing, has no bound, and lowers a curved usage as it goes.
+
+    Any positive multiplier sends it to infinity, but at 0 it is tied, and some finite stride may meet the budget.
+    """
+    entries, reduction, zero = dual.entries, dual.reduction, torch.zeros_like(failed.status)
+    near = reduction.store("near", dual.response(search, zero))
+    far = reduction.store("far", dual.response(search, search.bracket.high))
+    chord = passes.chord_between(entries, reduction.spread(zero), near, far)
+
+    def point(strides: Tensor) -> Tensor:
+        return passes.blend(entries, chord, reduction.spread(zero + 1), reduction.spread(strides))
+
+    def step(now: _Spending) -> _Spending:
+        strides = torch.clamp(now.strides * torch.clamp(torch.sqrt(now.strides), 2.0, 2.0**20), min=1.0)
+        outcome = reduction.total(passes.inspect(entries, point(strides), reduction.spread(zero > 0)))
+        fits = (outcome.usage <= dual.budget) & (outcome.max_fault == 0)
+        # Strides beyond this only make up for an entry that is sinking into a pole, and there is no minimum.
+        return _Spending(strides, fits, fits | (strides > tiny(strides) ** -0.2))
+
+    end = iterate(step, _Spending(zero, zero > 0, ~is_tied))
+    x = reduction.store("point", torch.where(reduction.spread(end.fits), point(end.strides), failed.x))
+    return Point(x, torch.where(end.fits, float(Status.OPTIMAL), failed.status))

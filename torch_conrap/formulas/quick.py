@@ -1,0 +1,205 @@
+"""The first try at a problem: Newton's method with few safeguards, in a fifth of the careful search's operations.
+
+It needs no guarantee, because a response that meets the budget is optimal however its multiplier was found.
+Whatever does not pass that check, and every special case, is left ``NOT_CONVERGED`` for the careful search.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.errors import Status
+from torch_conrap.formulas import certificate, passes, search, staircase
+from torch_conrap.formulas.response import respond_precisely
+from torch_conrap.formulas.steps import Tangent
+from torch_conrap.graph.control import choose, iterate
+from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, within
+from torch_conrap.problem.entries import Entries
+from torch_conrap.problem.problem import Answer
+from torch_conrap.problem.symbolic import SymbolicProblem, SymbolicReduction
+
+_STEP_LIMIT = 32
+# With fewer candidates than this, sifting them costs more than it saves.
+_SIFTED_COUNT = 160
+
+
+class _Tolerances(NamedTuple):
+    """Excesses, relative to the size of the usage plus that of the budget."""
+
+    near: float  # from which one more step lands within rounding
+    accepted: float
+
+
+class _Approach(NamedTuple):
+    point: Tensor  # the multiplier to try next; once done, the last one tried
+    step: Tensor  # Newton's step from the last one tried
+    slope: Tensor
+    low: Tensor
+    high: Tensor
+    last_excess: Tensor
+    last_point: Tensor  # these two serve a fitted order
+    last_reach: Tensor
+    memory: Tensor  # per entry: the sifted scores, or the last response
+    sifted_at: Tensor
+    steps: Tensor
+    done: Tensor
+
+
+def answer(problem: SymbolicProblem, rules: search.Rules) -> Answer:
+    """Solve the problems that are plain, and those with no entries."""
+    entries, reduction, budget = problem.entries(), problem.reduction(), problem.budget()
+    if epsilon(budget) > 1e-10:
+        tolerances = _Tolerances(2.0**-15, 2.0**-21.5)
+    else:
+        is_rounded = problem.statement.dtype != torch.float64
+        tolerances = _Tolerances(2.0**-18, 2.0**-28) if is_rounded else _Tolerances(2.0**-27, 2.0**-48)
+
+    survey = _survey(entries, reduction, budget)
+    goal = search.set_goal(survey, budget, rules)
+    start = search.begin(goal, survey.max_guess, problem.optional("warm_start"), rules)
+    if entries.rests_at_zero_when_padded:
+        entries = entries.with_padding_as_scores()
+    if staircase.applies(entries):
+        x, multiplier, steps = staircase.minimiser(entries, reduction, goal, rules, start.done)
+    else:
+        x, multiplier, steps = _by_newton(entries, reduction, survey, goal, rules, start, tolerances)
+
+    inspected = passes.inspect(entries, x, budget != budget)
+    if entries.objective_traits.score:  # such an objective is strongly convex and has no pole
+        inspected = inspected._replace(max_fault=torch.zeros_like(budget))
+    outcome, stored = reduction.total_and_store(inspected, {"x": entries.keep(x)})
+    excess = outcome.usage - budget
+    is_met = torch.abs(excess) <= tolerances.accepted * finite_or(outcome.size + torch.abs(budget), -1.0)
+    is_slack = _is_slack(multiplier, excess, rules) | _is_feasible_as_given(
+        multiplier, excess, outcome.size, goal, rules
+    )
+    is_solved = ~start.done & (is_met | is_slack) & (outcome.max_fault == 0)
+    status = torch.where(is_solved, float(Status.OPTIMAL), float(Status.NOT_CONVERGED))
+    if entries.user_terms():
+        checked = certificate.checked_status(entries, reduction, stored["x"], multiplier, budget, status, rules)
+        status = torch.where(checked == float(Status.OPTIMAL), checked, float(Status.NOT_CONVERGED))
+    is_empty = (goal.status == float(Status.EMPTY)) & (outcome.size == 0)
+    status = torch.where(is_empty, float(Status.EMPTY), status)
+    return Answer(stored["x"], torch.where(is_empty, 0.0, multiplier), status, steps)
+
+
+class _Scan(NamedTuple):
+    entries: Tensor  # NaN if a score is NaN or inf
+    max_score: Tensor
+
+
+def _survey(entries: Entries, reduction: SymbolicReduction, budget: Tensor) -> passes.Survey:
+    """Where entries differ only in a score, the survey is that of the highest, counted once for each entry."""
+    if not entries.differ_only_in_score(reduction):
+        return reduction.total(passes.survey(entries, budget))
+    score = entries.masked_score()
+    count, highest = reduction.total(_Scan(torch.where(score == -inf, 0.0, 0 * score + 1), score))
+    one = passes.survey(entries.with_score(highest + 0 * count), budget)
+    count = torch.where(torch.isnan(count), 1.0, count)  # the survey has the fault by now
+    return passes.Survey(
+        *(value if name.startswith("max_") else count * value for name, value in one._asdict().items())
+    )
+
+
+def _by_newton(
+    entries: Entries,
+    reduction: SymbolicReduction,
+    survey: passes.Survey,
+    goal: search.Goal,
+    rules: search.Rules,
+    start: search.Search,
+    tolerances: _Tolerances,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return ``x``, the multiplier and the number of sweeps."""
+    budget, order, zero = goal.budget, entries.order(), torch.zeros_like(goal.budget)
+    is_fitted = order is None and not entries.is_piecewise_linear
+    longest = torch.abs(start.point) + 1
+    candidates = reduction.candidates(entries.masked_score()) if entries.can_sift(reduction) else None
+
+    def sweep_at(now: _Approach) -> tuple[passes.Sweep, Tensor]:
+        if not entries.has_closed_form:
+            x, summands = passes.sweep_with_response(entries.starting_from(now.memory), now.point)
+            sweep, stored = reduction.total_and_store(summands, {"response": x})
+            return sweep, stored["response"]
+        swept = entries if candidates is None else entries.with_score(now.memory)
+        return reduction.total(passes.sweep(swept, now.point)), now.memory
+
+    def sifted(now: _Approach) -> _Approach:
+        # An entry is at 0 when phi'(0) + multiplier >= 0, and its score enters phi' with the sign reversed.
+        cutoff = entries.with_score(zero).objective.derivative(zero) + now.low
+        is_worthwhile = (now.low > now.sifted_at) & (reduction.count(now.memory) >= _SIFTED_COUNT)
+        memory = choose(is_worthwhile, lambda: reduction.sift(now.memory, cutoff), lambda: now.memory)
+        return now._replace(memory=memory, sifted_at=now.low)
+
+    def advance(now: _Approach) -> _Approach:
+        now = now if candidates is None else sifted(now)
+        (sweep, memory), point = sweep_at(now), now.point
+        excess, is_first = sweep.usage - budget, now.steps == 0
+        tangent = Tangent(excess, sweep.usage - goal.least, sweep.slope)
+        if is_fitted:
+            step = tangent.fitted(is_first, now.last_reach, point - now.last_point)
+            now = now._replace(last_point=point, last_reach=tangent.reach)
+        else:
+            step = tangent.piecewise_linear(is_first) if order is None else tangent.of_order(order)
+
+        # Newton's next step is trusted only while the last one has cut the excess sharply.
+        size = 2 * torch.abs(budget) if entries.has_nonnegative_usage else sweep.size + torch.abs(budget)
+        miss = torch.abs(excess)
+        allowed = tolerances.near * size
+        if not entries.is_piecewise_linear:
+            allowed = within(now.last_excess, 0.25 * tolerances.accepted * size, allowed)
+            now = now._replace(last_excess=miss / 32)
+        is_near = miss <= allowed if entries.has_nonnegative_usage else (miss <= allowed) & (miss < inf)
+        done = now.done | is_near | _is_slack(point, excess, rules)
+
+        is_over = excess > 0
+        low, high = torch.where(is_over, point, now.low), torch.where(is_over, now.high, point)
+        newton = point + step
+        middle = within(0.5 * (low + high), point - longest, point + longest)
+        following = within(torch.where((newton > low) & (newton < high), newton, middle), rules.lowest, rules.highest)
+        steps = now.steps + indicator(~now.done, zero)
+        done = done | (steps >= _STEP_LIMIT)
+        return now._replace(
+            point=torch.where(done, point, following),
+            step=step,
+            slope=sweep.slope,
+            low=low,
+            high=high,
+            memory=memory,
+            steps=steps,
+            done=done,
+        )
+
+    low, memory = zero - inf, zero if entries.has_closed_form else reduction.store("response", zero + torch.nan)
+    if candidates is not None:
+        # The survey's guess is a lower bound if one entry alone can take more than the budget.
+        is_bound = (survey.most > budget * survey.entries) & (survey.max_guess <= start.point)
+        low, memory = torch.where(is_bound, survey.max_guess - 8 * epsilon(zero) * longest, low), candidates
+    first = _Approach(
+        start.point, zero, zero, low, zero + inf, zero + inf, zero, zero, memory, zero - inf, zero, start.done
+    )
+    end = iterate(advance, first, is_idempotent=entries.has_closed_form and not is_fitted)
+
+    # The multiplier is kept as two floats, since the entries near it need more digits than it has.
+    stays = _is_feasible_as_given(end.point, end.step * end.slope, torch.abs(budget), goal, rules) & (end.steps == 1)
+    step = torch.where(stays | start.done, 0.0, finite_or(end.step, 0.0))
+    multiplier = within(end.point + step, rules.lowest, rules.highest)
+    remainder = torch.where(multiplier == end.point + step, (end.point - multiplier) + step, 0.0)
+    # What the rounding of the usage leaves unknown of the multiplier.
+    doubt = torch.where(stays, 0.0, finite_or(epsilon(zero) * torch.abs(budget) / end.slope, 0.0))
+    entries = entries if entries.has_closed_form else entries.starting_from(end.memory)
+    return respond_precisely(entries, multiplier, remainder, doubt), multiplier, end.steps
+
+
+def _is_slack(multiplier: Tensor, excess: Tensor, rules: search.Rules) -> Tensor:
+    is_under, is_over = (rules.lowest == 0) & (excess <= 0), (rules.highest == 0) & (excess >= 0)
+    return (multiplier == 0) & (is_under | is_over)
+
+
+def _is_feasible_as_given(
+    multiplier: Tensor, excess: Tensor, size: Tensor, goal: search.Goal, rules: search.Rules
+) -> Tensor:
+    """Tell where the objective's own minimiser meets the budget but for rounding. It is then left as it is."""
+    return (multiplier == 0) & (torch.abs(excess) <= rules.rounding * finite_or(size + torch.abs(goal.budget), 0.0))

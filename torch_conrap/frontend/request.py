@@ -1,0 +1,34 @@
+"""A call as a public function hands it over, before any check."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from torch_conrap.terms import Term
+
+
+class Request(NamedTuple):
+    """``labels`` maps the names of operands to those of the caller's arguments, where they differ."""
+
+    objective: Term
+    usage: Term
+    lower: object
+    upper: object
+    budget: object
+    sense: str
+    options: Mapping[str, Any]
+    labels: Mapping[str, str]
+    offers_nan: bool  # whether the function takes on_failure
+
+    def values(self) -> tuple[object, ...]:
+        """Return what was given for each operand, in the order of their names."""
+        option = self.options.get
+        parameters = (*self.objective.parameters().values(), *self.usage.parameters().values())
+        return (
+            *parameters,
+            self.lower,
+            self.upper,
+            option("mask"),
+            self.budget,
+            option("warm_start"),
+            option("segments"),
+        )

@@ -1,0 +1,155 @@
+"""Between named operands and the flat lists that ``autograd.Function`` and the operator take.
+
+Only this module gives an operand a position. Exported programs store those positions, so they never change.
+"""
+
+from collections.abc import Mapping, Sequence
+from math import inf, nan
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torch_conrap.methods import naming
+from torch_conrap.problem.problem import Operand, Problem
+from torch_conrap.problem.statement import Statement, operand_names
+from torch_conrap.terms.base import BUILT_IN
+
+Item = TypeVar("Item")
+
+# The operator's arguments. `kinds` has a letter for each operand: "t" for the next tensor, "n" for the next number.
+SCHEMA = (
+    "Tensor[] tensors, float[] numbers, str kinds, str objective, str usage, str labels, str sense, str method, "
+    "str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments"
+)
+# Operands that their letter spells out. AOTInductor cannot store a number that is not finite.
+_SPELLED = {"-": None, ">": inf, "<": -inf, "?": nan}
+
+
+class Outline:
+    """A problem without its tensors, which travel beside it in the order of ``names``."""
+
+    __slots__ = ("names", "problem")
+
+    def __init__(self, names: Sequence[str], problem: Problem) -> None:
+        self.names, self.problem = names, problem
+
+    def __repr__(self) -> str:
+        return repr(self.problem)  # `torch.jit.trace` compares two traces as text
+
+    def joined(self, tensors: Sequence[Tensor]) -> Problem:
+        """Return the problem with its tensors back in place."""
+        operands = self.problem.operands.copy()
+        operands.update(zip(self.names, tensors, strict=True))
+        return self.problem.refilled(operands)
+
+    def reshaped(self, tensors: Sequence[Tensor]) -> Problem:
+        """Do as ``joined`` for tensors that may have other shapes."""
+        return Problem(self.problem.statement, self.joined(tensors).operands)
+
+    def named(self, items: Sequence[Item | None]) -> dict[str, Item]:
+        """Return by name what is given for each tensor, such as a tangent."""
+        return {name: item for name, item in zip(self.names, items, strict=True) if item is not None}
+
+    def flagged(self, flags: Sequence[bool]) -> tuple[str, ...]:
+        """Return the names of the tensors whose flag is set."""
+        return tuple([name for name, flag in zip(self.names, flags, strict=True) if flag])
+
+    def in_order(self, items: Mapping[str, Item]) -> list[Item | None]:
+        """Undo ``named``."""
+        return [items.get(name) for name in self.names]
+
+
+def split(problem: Problem) -> tuple[Outline, list[Tensor]]:
+    """Return a problem's outline, and its tensors."""
+    names, tensors, numbers = [], [], problem.operands.copy()
+    for name, operand in problem.operands.items():
+        if isinstance(operand, Tensor):
+            names.append(name)
+            tensors.append(operand)
+            numbers[name] = None
+    return Outline(names, problem.refilled(numbers)), tensors
+
+
+class Arguments(NamedTuple):
+    """The operator's arguments."""
+
+    tensors: Sequence[Tensor]
+    numbers: Sequence[float]
+    kinds: str
+    objective: str
+    usage: str
+    labels: str
+    sense: str
+    method: str
+    backend: str
+    on_failure: str
+    dtype: torch.dtype
+    resolution: float
+    num_segments: int
+
+
+def to_arguments(problem: Problem) -> Arguments:
+    """Return a problem as the operator takes it."""
+    statement = problem.statement
+    operands = [problem.operands[name] for name in statement.names]
+    kinds = [_kind(operand) for operand in operands]
+    return Arguments(
+        [operand for operand in operands if isinstance(operand, Tensor)],
+        [operand for operand, kind in zip(operands, kinds, strict=True) if kind == "n"],  # type: ignore[misc]
+        "".join(kinds),
+        statement.objective.__name__,
+        statement.usage.__name__,
+        ",".join(statement.labels),
+        statement.sense,
+        naming.to_text(statement.method),
+        statement.backend,
+        statement.on_failure,
+        statement.dtype,
+        statement.resolution,
+        -1 if statement.num_segments is None else statement.num_segments,
+    )
+
+
+def from_arguments(flat: Sequence[Any]) -> Problem:
+    """Undo ``to_arguments``."""
+    given = Arguments(*flat)
+    objective, usage = BUILT_IN[given.objective], BUILT_IN[given.usage]
+    names, supplies = (
+        operand_names(objective.names, usage.names),
+        {"t": iter(given.tensors), "n": map(float, given.numbers)},
+    )
+    operands: dict[str, Any] = {
+        name: _SPELLED[kind] if kind in _SPELLED else next(supplies[kind])
+        for name, kind in zip(names, given.kinds, strict=True)
+    }
+    statement = Statement(
+        objective,
+        usage,
+        names,
+        tuple(given.labels.split(",")),
+        given.sense,
+        naming.from_text(given.method),
+        given.backend,
+        given.on_failure,
+        given.dtype,
+        given.resolution,
+        None if operands["segments"] is None else given.num_segments,
+    )
+    return Problem(statement, operands)
+
+
+def flags_of(statement: Statement, wanted: Sequence[str]) -> list[bool]:
+    """Return for each operand whether it is ``wanted``."""
+    return [name in wanted for name in statement.names]
+
+
+def names_of(statement: Statement, flags: Sequence[bool]) -> tuple[str, ...]:
+    """Undo ``flags_of``."""
+    return tuple(name for name, flag in zip(statement.names, flags, strict=True) if flag)
+
+
+def _kind(operand: Operand) -> str:
+    if operand is None or isinstance(operand, Tensor):
+        return "-" if operand is None else "t"
+    return ">" if operand == inf else "<" if operand == -inf else "n" if operand == operand else "?"

@@ -1,0 +1,78 @@
+"""The ``torch.autograd.Function``s around the solver, and the choice of the way into it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_conrap import pytorch_state
+from torch_conrap.backends import dispatch
+from torch_conrap.backends.protocol import Attempt
+from torch_conrap.integration import adapter, operators, rules, saving
+from torch_conrap.problem.problem import Answer, Problem
+
+
+def answer_of(problem: Problem) -> Answer:
+    """Solve differentiably, in whatever mode PyTorch is in."""
+    if torch.compiler.is_compiling():
+        if operators.can_express(problem.statement):
+            return operators.call(problem)
+        from torch_conrap.integration.graph_break import run_eagerly
+
+        return run_eagerly(answer_of, problem)
+    is_transformed = pytorch_state.is_transformed()
+    # Neither of these two can record an `autograd.Function`.
+    needs_operator = pytorch_state.is_jit_tracing() or (is_transformed and pytorch_state.is_functionalized())
+    if needs_operator and operators.can_express(problem.statement):
+        return operators.call(problem)
+    outline, tensors = adapter.split(problem)
+    function = _TransformableSolve if is_transformed or pytorch_state.is_forward_mode() else _Solve
+    return Answer(*saving.apply_exactly(function.apply, outline, *tensors))
+
+
+def _forward(problem: Problem, tensors: Sequence[Tensor]) -> Attempt:
+    if not pytorch_state.is_recording() and pytorch_state.hold_memory(tensors):
+        return dispatch.run(problem)
+    if operators.can_express(problem.statement):
+        return Attempt(operators.call(problem), 0)
+    if problem.device.type == "meta":
+        return Attempt(operators.empty_answer(problem), 0)
+    with pytorch_state.outside_jit_trace():
+        return dispatch.run(Problem(problem.statement, problem.operands))
+
+
+class _Solve(torch.autograd.Function):
+    """Reverse mode only, which spares the microseconds that ``setup_context`` costs in every call."""
+
+    @staticmethod
+    def forward(ctx: Any, outline: adapter.Outline, *tensors: Tensor) -> tuple[Tensor, ...]:
+        answer, _, workspace = _forward(outline.joined(tensors), tensors)
+        ctx.outline = outline
+        ctx.set_materialize_grads(False)
+        ctx.save_for_backward(answer.x, answer.multiplier, answer.status, *tensors, *workspace)
+        return tuple(answer)
+
+    @staticmethod
+    def backward(
+        ctx: Any, x_cotangent: Tensor | None, multiplier_cotangent: Tensor | None, *_: None
+    ) -> tuple[Tensor | None, ...]:
+        (x, multiplier, status, *others), outline = ctx.saved_tensors, ctx.outline
+        count, wanted = len(outline.names), outline.flagged(ctx.needs_input_grad[1:])
+        problem, answer = outline.joined(others[:count]), Answer(x, multiplier, status, status)
+        return None, *outline.in_order(
+            rules.pull_back(problem, answer, wanted, x_cotangent, multiplier_cotangent, others[count:])
+        )
+
+
+class _TransformableSolve(rules.BothModes, torch.autograd.Function):
+    """The same for ``torch.func`` and forward mode."""
+
+    @staticmethod
+    def forward(outline: adapter.Outline, *tensors: Tensor) -> tuple[Tensor, ...]:
+        x, *others = _forward(outline.joined(tensors), tensors).answer
+        return x.contiguous(), *others
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Sequence[int | None], outline: adapter.Outline, *tensors: Tensor) -> object:
+        return rules.mapped(answer_of, outline, tensors, in_dims[1:], info.batch_size)

@@ -1,0 +1,70 @@
+"""Everything about a call but its data."""
+
+from collections.abc import Callable, Hashable, Iterable
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import torch
+
+from torch_conrap.terms import Linear
+from torch_conrap.terms.base import Term, is_built_in
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+TermMaker: TypeAlias = Callable[..., Term]
+
+# The operands besides the terms' parameters, which are named as in "objective.scale".
+BOX, OTHERS = ("lower", "upper"), ("mask", "budget", "warm_start", "segments")
+PER_PROBLEM = ("budget", "warm_start")
+
+
+class Statement(NamedTuple):
+    """A kind of problem. It holds no data, and is the key under which backends keep what they have compiled."""
+
+    objective: TermMaker
+    usage: TermMaker
+    names: tuple[str, ...]  # of all operands
+    labels: tuple[str, ...]  # those up to the budget, as the caller knows them
+    sense: str
+    method: Hashable  # a methods.Method, or None for the default
+    backend: str
+    on_failure: str  # "nan", "raise", or "always raise" where the caller has no choice
+    dtype: torch.dtype  # of the operands and results: float32 or float64
+    resolution: float  # the epsilon of the coarsest type that the budget, usage or bounds came in
+    num_segments: int | None = None
+    group: "ProcessGroup | None" = None
+
+    def label(self, name: str) -> str:
+        """Return what the caller calls an operand."""
+        return dict(zip(self.names, self.labels, strict=False)).get(name, name)
+
+    def parameters(self, role: str) -> list[str]:
+        """Return the names of the operands that are parameters of the ``"objective"`` or the ``"usage"``."""
+        return [name for name in self.names if name.startswith(role + ".")]
+
+    def differentiable(self) -> list[str]:
+        """Return the names of the operands that have a value per entry and can have a gradient."""
+        return [name for name in self.names if name not in OTHERS]
+
+    def has_built_in_terms(self) -> bool:
+        """Tell whether both terms are the package's own."""
+        return is_built_in(self.objective) and is_built_in(self.usage)
+
+
+def operand_names(objective: Iterable[str], usage: Iterable[str]) -> tuple[str, ...]:
+    """Return the names of all operands, given those of both terms' parameters."""
+    parameters = [f"objective.{name}" for name in objective] + [f"usage.{name}" for name in usage]
+    return *parameters, *BOX, *OTHERS
+
+
+def plain_statement(
+    objective: type[Term], dtype: torch.dtype, resolution: float, like: Statement | None = None
+) -> Statement:
+    """Return the statement of an inner problem: ``objective`` under a linear equality, with failures only flagged.
+
+    It takes its backend, segments and group from the statement that it is ``like``.
+    """
+    names = operand_names(objective.names, Linear.names)
+    labels = names[: names.index("budget") + 1]
+    backend, where = ("auto", (None, None)) if like is None else (like.backend, (like.num_segments, like.group))
+    return Statement(objective, Linear, names, labels, "==", None, backend, "nan", dtype, resolution, *where)
