@@ -7,18 +7,19 @@ from collections.abc import Sequence
 
 from llvmlite import ir
 
-from torch_conrap.backends.cpu.frames import Column, Frame
-from torch_conrap.backends.cpu.instructions import DOUBLE, ELEMENTS, INTEGER, WORD, Vectors
-from torch_conrap.backends.cpu.rendering import Accumulators, Pass, Values, counting, smaller
+from torch_conrap.backends.cpu import tiles
+from torch_conrap.backends.cpu.frames import Frame, call_address
+from torch_conrap.backends.cpu.instructions import DOUBLE, INTEGER, Vectors
+from torch_conrap.backends.cpu.rendering import Accumulators, Pass, Values
 from torch_conrap.backends.cpu.target import VECTOR_BYTES
 from torch_conrap.graph.nodes import Node
 
 
 class Across:
-    """Copies each column into a tile and back. ``transposes`` is for problems that are rows in memory."""
+    """Copies each column into a tile and back."""
 
-    def __init__(self, vectors: Vectors, frame: Frame, buffers: Sequence[str], *, transposes: bool) -> None:
-        self.vectors, self.builder, self.frame, self.transposes = vectors, vectors.builder, frame, transposes
+    def __init__(self, vectors: Vectors, frame: Frame, buffers: Sequence[str]) -> None:
+        self.vectors, self.builder, self.frame = vectors, vectors.builder, frame
         self.columns = [column for column in frame.columns if column.per_entry]
         self.names = list(dict.fromkeys([*(column.name for column in self.columns if not column.is_output), *buffers]))
         self.length = frame.field("length")
@@ -31,21 +32,8 @@ class Across:
     def enter(self, scratch: ir.Value, first: ir.Value, count: ir.Value) -> ir.Value:
         builder, vectors = self.builder, self.vectors
         self.scratch = builder.inttoptr(scratch, vectors.of(vectors.real).as_pointer())
-        for column in (column for column in self.columns if not column.is_output):
-            if self.transposes:
-                last = builder.sub(count, INTEGER(1))
-                rows = [builder.add(first, smaller(builder, INTEGER(lane), last)) for lane in range(vectors.width)]
-                pointers = [self.frame.row(column, row) for row in rows]
-                with counting(builder, INTEGER(0), self.length, INTEGER(vectors.width)) as entry:
-                    in_row = vectors.first_lanes(builder.sub(self.length, entry))
-                    square = [vectors.load(builder.gep(pointer, [entry]), in_row) for pointer in pointers]
-                    for offset, vector in enumerate(self._transposed(square)):
-                        builder.store(vector, self._at(column.name, builder.add(entry, INTEGER(offset))))
-            else:
-                start, in_run = self._start(column, first), vectors.first_lanes(count)
-                with counting(builder, INTEGER(0), self.length, INTEGER(1)) as entry:
-                    vector = vectors.load(builder.gep(start, [builder.mul(entry, self.frame.field("run"))]), in_run)
-                    builder.store(vector, self._at(column.name, entry))
+        self.first, self.count = first, count
+        self._copy(INTEGER(0), is_output=False)
         return vectors.splat(builder.sitofp(self.length, vectors.real))
 
     def run(self, one_pass: Pass, values: Values, active: ir.Value) -> list[ir.Value]:
@@ -65,43 +53,17 @@ class Across:
     def on_candidates(self, node: Node, values: Values, active: ir.Value) -> None:
         raise TypeError("the lanes of a tile cannot be sifted one by one")
 
-    def leave(self, first: ir.Value, occupied: ir.Value) -> None:
-        builder, vectors, lanes = self.builder, self.vectors, range(self.vectors.width)
-        for column in (column for column in self.columns if column.is_output):
-            if self.transposes:
-                pointers = [self.frame.row(column, builder.add(first, INTEGER(lane))) for lane in lanes]
-                with counting(builder, INTEGER(0), self.length, INTEGER(vectors.width)) as entry:
-                    in_row = vectors.first_lanes(builder.sub(self.length, entry))
-                    square = [builder.load(self._at(column.name, builder.add(entry, INTEGER(at)))) for at in lanes]
-                    for lane, (pointer, vector) in enumerate(zip(pointers, self._transposed(square), strict=True)):
-                        with builder.if_then(builder.extract_element(occupied, WORD(lane)), likely=True):
-                            vectors.store(vector, builder.gep(pointer, [entry]), in_row)
-            else:
-                start = self._start(column, first)
-                with counting(builder, INTEGER(0), self.length, INTEGER(1)) as entry:
-                    pointer = builder.gep(start, [builder.mul(entry, self.frame.field("run"))])
-                    vectors.store(builder.load(self._at(column.name, entry)), pointer, occupied)
+    def leave(self, occupied: ir.Value) -> None:
+        self._copy(self.vectors.bits(occupied), is_output=True)
+
+    def _copy(self, lanes: ir.Value, *, is_output: bool) -> None:
+        for column in (column for column in self.columns if column.is_output == is_output):
+            tile, words = self.builder.ptrtoint(self._at(column.name, INTEGER(0)), INTEGER), self.frame.words(column)
+            arguments = tiles.Arguments(tile, words.address, words.stride, self.length, self.first, self.count, lanes)
+            call_address(self.builder, words.copier, arguments)
 
     def _at(self, name: str, entry: ir.Value) -> ir.Value:
         builder = self.builder
         return builder.gep(
             self.scratch, [builder.add(builder.mul(self.tile_vectors, INTEGER(self.names.index(name))), entry)]
         )
-
-    def _start(self, column: Column, first: ir.Value) -> ir.Value:
-        """Return the pointer to the first entry of a problem, in a column whose problems lie side by side."""
-        assert column.dtype is not None
-        builder, within = self.builder, self.builder.urem(first, self.frame.field("run"))
-        offset = builder.add(builder.mul(builder.sub(first, within), self.length), within)
-        return builder.gep(builder.inttoptr(self.frame.words(column)[0], ELEMENTS[column.dtype].as_pointer()), [offset])
-
-    def _transposed(self, square: list[ir.Value]) -> list[ir.Value]:
-        """Transpose by swapping ever smaller blocks across the diagonal."""
-        square, width = list(square), len(square)
-        for size in (width >> level for level in range(1, width.bit_length())):
-            upper = [lane + (width - size if lane & size else 0) for lane in range(width)]
-            lower = [lane + (width if lane & size else size) for lane in range(width)]
-            for row in (row for row in range(width) if not row & size):
-                a, b = square[row], square[row + size]
-                square[row], square[row + size] = self.vectors.shuffle(a, b, upper), self.vectors.shuffle(a, b, lower)
-        return square

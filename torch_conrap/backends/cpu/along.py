@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from torch_conrap.backends.cpu import sharing, sifting
-from torch_conrap.backends.cpu.frames import Frame
+from torch_conrap.backends.cpu.frames import Frame, call_address
 from torch_conrap.backends.cpu.instructions import DOUBLE, ELEMENTS, INTEGER, WORD, Vectors
 from torch_conrap.backends.cpu.rendering import Accumulators, Pass, Values, as_kind_of, counting
 from torch_conrap.graph.nodes import Node
@@ -91,8 +91,7 @@ class Along:
             ):
                 with long:
                     shared = [self.frame.job, builder.ptrtoint(function, INTEGER), *own, INTEGER(sums), INTEGER(count)]
-                    signature = ir.FunctionType(ir.VoidType(), [INTEGER] * len(shared))
-                    builder.call(builder.inttoptr(self.frame.field("sharer"), signature.as_pointer()), shared)
+                    call_address(builder, self.frame.field("sharer"), shared)
                 with short:
                     builder.call(function, own)
         return [vectors.load(builder.gep(totals, [INTEGER(order * sharing.STRIDE)])) for order in range(count)]
@@ -113,7 +112,7 @@ class Along:
             builder.store(length, self._cell("candidates: length", lane))
         return None
 
-    def leave(self, first: ir.Value, occupied: ir.Value) -> None:
+    def leave(self, occupied: ir.Value) -> None:
         pass
 
     def _function(self, one_pass: Pass) -> ir.Function:

@@ -1,7 +1,7 @@
 """Compiling C callbacks with Numba, and caching them on disk."""
 
 import hashlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cache
 from importlib import resources
@@ -10,7 +10,11 @@ from types import FunctionType
 from typing import Any, Protocol
 
 import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
 from numba.core.ccallback import CFunc
+from numba.extending import intrinsic
 
 from torch_conrap.backends.cpu import target
 
@@ -35,7 +39,7 @@ def compile_callback(
     # Numba names a cache file after the function and watches only its own source file. With this name, an edit
     # anywhere is noticed, and processes that compile different variants at once never write the same file.
     identity = (_source_digest(), variant, target.IDENTITY)
-    copy.__qualname__ += "_" + hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
+    copy.__qualname__ = function.__name__.strip("<>") + "_" + hashlib.sha256(repr(identity).encode()).hexdigest()[:24]
 
     def compiled(*, cached: bool, afresh: bool = False) -> Callback:
         callback: Any = CFunc(copy, (signature.args, signature.return_type), {}, dict(_OPTIONS))
@@ -52,6 +56,37 @@ def compile_callback(
         with suppress(Exception):
             return compiled(cached=True, afresh=afresh)
     return compiled(cached=False)
+
+
+def compile_emitted(emit: Callable[[ir.IRBuilder, tuple[ir.Value, ...]], None], arity: int, variant: str) -> Callback:
+    """Compile a function of 64-bit integers, whose body ``emit`` writes. ``variant`` must tell bodies apart."""
+
+    @intrinsic
+    def body(_: object, arguments: types.Type) -> object:
+        def call(context: Any, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> None:
+            function = ir.Function(builder.module, ir.FunctionType(ir.VoidType(), [ir.IntType(64)] * arity), "body")
+            function.linkage = "internal"
+            function.attributes.add("noinline")  # or Numba's wrapper would have it compiled a second time
+            inner = ir.IRBuilder(function.append_basic_block())
+            emit(inner, function.args)
+            inner.ret_void()
+            builder.call(function, cgutils.unpack_tuple(builder, values[0]))
+            # Numba optimises each function, and then the whole module twice. The first of those only costs time here.
+            context.active_code_library._optimize_functions = lambda _: None
+
+        return types.void(arguments), call
+
+    # A global and not a closure, because Numba keys its cache by the pickle of a closure.
+    return compile_callback(
+        _CALLERS[arity], types.void(*[types.int64] * arity), variant=variant, bindings={"_body": body}
+    )
+
+
+_body: Any = None
+_CALLERS: dict[int, Callable[..., None]] = {
+    3: lambda a, b, c: _body((a, b, c)),
+    7: lambda a, b, c, d, e, f, g: _body((a, b, c, d, e, f, g)),
+}
 
 
 @cache

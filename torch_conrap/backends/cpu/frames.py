@@ -1,6 +1,6 @@
 """A kernel's view of its job: the record's fields, and the columns of operands and results."""
 
-from enum import Enum
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import torch
@@ -13,7 +13,7 @@ from torch_conrap.graph.nodes import Node
 
 
 class Column(NamedTuple):
-    """An input or an output of a kernel. One without a type is a number, held in the job itself."""
+    """An input or an output of a kernel. A number, which the job itself holds, has no type, nor has what is tiled."""
 
     name: str
     dtype: torch.dtype | None
@@ -21,12 +21,12 @@ class Column(NamedTuple):
     is_output: bool
 
 
-class Arrangement(Enum):
-    """What the lanes of a vector hold in a pass."""
+class Words(NamedTuple):
+    """What the job holds for a column."""
 
-    ALONG = "neighbouring entries of one problem"
-    TRANSPOSED = "one entry of each problem of a bundle, from short rows"
-    ACROSS = "one entry of each problem of a bundle, from problems that lie side by side in memory"
+    address: ir.Value  # or the bits of a number
+    stride: ir.Value
+    copier: ir.Value  # the address of the function that copies it to or from a tile
 
 
 class Frame:
@@ -43,15 +43,15 @@ class Frame:
         """Return a field of the record."""
         return self.builder.load(self.slot(jobs.WORD_OF[name]))
 
-    def words(self, column: Column) -> tuple[ir.Value, ir.Value]:
-        """Return a column's address or number, and its stride."""
-        word = jobs.COLUMNS + 2 * self.columns.index(column)
-        return self.builder.load(self.slot(word)), self.builder.load(self.slot(word + 1))
+    def words(self, column: Column) -> Words:
+        """Return what the job holds for a column."""
+        first = jobs.COLUMNS + len(Words._fields) * self.columns.index(column)
+        return Words(*(self.builder.load(self.slot(first + word)) for word in range(len(Words._fields))))
 
     def row(self, column: Column, row: ir.Value) -> ir.Value:
         """Return the pointer to a row of a column, or to a problem's value in it."""
         assert column.dtype is not None
-        address, stride = self.words(column)
+        address, stride, _ = self.words(column)
         first = self.builder.inttoptr(address, ELEMENTS[column.dtype].as_pointer())
         return self.builder.gep(first, [self.builder.mul(row, stride)])
 
@@ -71,5 +71,11 @@ class Passes(Protocol):
     def on_candidates(self, node: Node, values: Values, active: ir.Value) -> ir.Value | None:
         """Render a ``view``, a ``sift`` or a ``count``."""
 
-    def leave(self, first: ir.Value, occupied: ir.Value) -> None:
+    def leave(self, occupied: ir.Value) -> None:
         """Write the bundle's results per entry, if the passes have not."""
+
+
+def call_address(builder: ir.IRBuilder, address: ir.Value, arguments: Sequence[ir.Value]) -> None:
+    """Call the function of integers at an address."""
+    signature = ir.FunctionType(ir.VoidType(), [INTEGER] * len(arguments))
+    builder.call(builder.inttoptr(address, signature.as_pointer()), list(arguments))

@@ -1,6 +1,7 @@
 """From the operations of a graph to LLVM's vector instructions."""
 
 from collections.abc import Sequence
+from functools import cache
 from math import inf
 from typing import Any
 
@@ -47,10 +48,7 @@ class Vectors:
     def constant(self, value: Any, element: ir.Type | None = None) -> ir.Constant:
         """Return ``value`` in every lane."""
         element = element or (BIT if isinstance(value, bool) else self.real)
-        number = value if isinstance(element, ir.IntType) else float(value)
-        result = ir.Constant(self.of(element), [ir.Constant(element, number)] * self.width)
-        result.number = number
-        return result
+        return _constant(repr(value if isinstance(element, ir.IntType) else float(value)), element, self.width)
 
     def apply(self, op: str, *args: Any) -> ir.Value:
         """Emit an operation."""
@@ -160,3 +158,12 @@ class Vectors:
         elif test == "<" and (right == inf or left == -inf):
             test, a, b = ("<=", a, self.constant(largest)) if right == inf else ("<=", self.constant(-largest), b)
         return (self.builder.fcmp_unordered if test == "!=" else self.builder.fcmp_ordered)(test, a, b)
+
+
+@cache
+def _constant(text: str, element: ir.Type, width: int) -> ir.Constant:
+    """Return a vector of equal numbers. Writing one out is slow, and it remembers its text."""
+    number = text == "True" if element == BIT else int(text) if isinstance(element, ir.IntType) else float(text)
+    result = ir.Constant(ir.VectorType(element, width), [ir.Constant(element, number)] * width)
+    result.number = number
+    return result

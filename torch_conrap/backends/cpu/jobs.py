@@ -1,4 +1,4 @@
-"""The record in which Python describes a call to a kernel. A queue follows it, and then two words for each column."""
+"""The record in which Python describes a call to a kernel. A queue follows it, and then some words for each column."""
 
 from typing import NamedTuple
 
@@ -32,6 +32,6 @@ class Job(NamedTuple):
 
 RECORD = np.dtype([(name, "q") for name in Job._fields])
 OUT_OF_MEMORY = 2**20
-# Positions, in words. A column's two words are its address or number, and its stride between rows.
+# Positions, in words.
 WORD_OF = {name: word for word, name in enumerate(Job._fields)}
 QUEUE, COLUMNS = len(Job._fields), len(Job._fields) + queues.SIZE // 8

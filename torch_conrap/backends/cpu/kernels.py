@@ -1,26 +1,22 @@
 """A kernel: the graph of one task, compiled into a function that takes bundles of problems through it."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 from llvmlite import ir
-from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from torch_conrap.backends.cpu import jobs
 from torch_conrap.backends.cpu.across import Across
 from torch_conrap.backends.cpu.along import Along
-from torch_conrap.backends.cpu.compiling import Callback, compile_callback
-from torch_conrap.backends.cpu.frames import Arrangement, Column, Frame, Passes
+from torch_conrap.backends.cpu.compiling import Callback, compile_emitted
+from torch_conrap.backends.cpu.frames import Column, Frame, Passes
 from torch_conrap.backends.cpu.instructions import DOUBLE, INTEGER, WORD, Vectors
 from torch_conrap.backends.cpu.rendering import Pass, Renderer, Values, as_kind_of, counting, smaller
 from torch_conrap.errors import Status
 from torch_conrap.graph.nodes import Graph, Node
 from torch_conrap.graph.operations import PASS_OPERATIONS
-
-# kernel(job, the first bundle, the bundle to stop at)
-SIGNATURE = types.void(types.int64, types.int64, types.int64)
 
 
 class Recipe(NamedTuple):
@@ -28,40 +24,22 @@ class Recipe(NamedTuple):
 
     graph: Graph
     columns: tuple[Column, ...]
-    arrangement: Arrangement
+    is_tiled: bool
 
 
 _kernels: dict[str, Callback] = {}
-_body: Any = None
 
 
 def kernel_for(recipe: Recipe) -> Callback:
-    """Return the compiled kernel. Tasks that trace to the same graph share one."""
-    variant = f"{recipe.graph.digest()} {recipe.columns} {recipe.arrangement.name}"
+    """Return ``kernel(job, first bundle, bundle to stop at)``. Tasks that trace to the same graph share one."""
+    variant = f"{recipe.graph.digest()} {recipe.columns} {recipe.is_tiled}"
     if variant not in _kernels:
-
-        @intrinsic
-        def body(_: Any, job: Any, first: Any, stop: Any) -> Any:
-            def emit(_: Any, builder: ir.IRBuilder, __: Any, arguments: Any) -> None:
-                builder.call(_emit(recipe, builder.module), arguments)
-
-            return SIGNATURE, emit
-
-        # A global and not a closure, because Numba keys its cache by the pickle of a closure.
-        _kernels[variant] = compile_callback(_run_body, SIGNATURE, variant=variant, bindings={"_body": body})
+        _kernels[variant] = compile_emitted(partial(_emit, recipe), 3, variant)
     return _kernels[variant]
 
 
-def _run_body(job: int, first: int, stop: int) -> None:
-    _body(job, first, stop)
-
-
-def _emit(recipe: Recipe, module: ir.Module) -> ir.Function:
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [INTEGER] * 3), "kernel")
-    function.linkage = "internal"
-    function.attributes.add("noinline")  # or Numba's wrapper would have it compiled a second time
-    builder = ir.IRBuilder(function.append_basic_block())
-    job, first_bundle, stop = function.args
+def _emit(recipe: Recipe, builder: ir.IRBuilder, arguments: tuple[ir.Value, ...]) -> None:
+    job, first_bundle, stop = arguments
     vectors, frame = Vectors(builder, recipe.graph.dtype), Frame(builder, job, recipe.columns)
     passes = _passes(recipe, vectors, frame)
 
@@ -87,16 +65,14 @@ def _emit(recipe: Recipe, module: ir.Module) -> ir.Function:
     highest = vectors.intrinsic("vector.reduce.fmax", vectors.real, builder.load(worst))
     report(builder.fptosi(highest, INTEGER))
     _call_c(builder, "free", ir.VoidType(), memory)
-    builder.ret_void()
-    return function
 
 
 def _passes(recipe: Recipe, vectors: Vectors, frame: Frame) -> Passes:
     nodes = recipe.graph.all_nodes()
     buffers = list(dict.fromkeys(node.buffer for node in nodes if node.buffer))
-    if recipe.arrangement == Arrangement.ALONG:
+    if not recipe.is_tiled:
         return Along(vectors, frame, buffers, next((node.args[0].name for node in nodes if node.op == "view"), ""))
-    return Across(vectors, frame, buffers, transposes=recipe.arrangement == Arrangement.TRANSPOSED)
+    return Across(vectors, frame, buffers)
 
 
 def _emit_bundle(graph: Graph, renderer: "_ProblemRenderer", scratch: ir.Value, worst: ir.Value) -> None:
@@ -111,7 +87,7 @@ def _emit_bundle(graph: Graph, renderer: "_ProblemRenderer", scratch: ir.Value, 
     with builder.if_then(vectors.any(renderer.active)):
         renderer.lengths = renderer.passes.enter(scratch, first, renderer.count)
         results = dict(zip(graph.outputs, renderer.render(graph.outputs.values(), {}), strict=True))
-        renderer.passes.leave(first, renderer.active)
+        renderer.passes.leave(renderer.active)
         for name, column in outputs.items():
             vectors.store(results[name], frame.row(column, first), renderer.active)
         if "status" in outputs:
@@ -145,7 +121,7 @@ class _ProblemRenderer(Renderer):
     def _input(self, name: str) -> ir.Value:
         builder, vectors = self.builder, self.vectors
         column = next(column for column in self.frame.columns if column.name == name and not column.is_output)
-        word, stride = self.frame.words(column)
+        word, stride, _ = self.frame.words(column)
         if column.dtype is None:
             return vectors.to_real(vectors.splat(builder.bitcast(word, DOUBLE)))
         # A stride of 0 is for one value that all problems share.

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_conrap.backends import tasks
-from torch_conrap.backends.cpu import jobs, sharing, sifting, threads
+from torch_conrap.backends.cpu import jobs, sharing, sifting, threads, tiles
 from torch_conrap.backends.cpu.compiling import Callback
-from torch_conrap.backends.cpu.frames import Arrangement, Column
+from torch_conrap.backends.cpu.frames import Column, Words
 from torch_conrap.backends.cpu.instructions import width_of
 from torch_conrap.backends.cpu.kernels import Recipe, kernel_for
 from torch_conrap.backends.cpu.ragged import Ragged
@@ -124,23 +124,28 @@ def run(
 def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], team: int, longest: int | None) -> _Plan:
     shape, each, dtype = problem.shape, problem.per_problem_shape, task.statement.dtype
     forms, axis = tasks.forms_of(problem, operands), None if longest is not None else _axis_in_memory(problem)
-    if axis is not None:
-        arrangement = Arrangement.ACROSS
-    else:
-        is_short = shape[-1] <= (_SEARCHED_TILE if task.formula is tasks.solve_quickly else _PASSED_TILE)
-        arrangement = Arrangement.TRANSPOSED if is_short and longest is None else Arrangement.ALONG
-    graph = tasks.graph_of(
-        task, forms, has_float64=True, may_sift=arrangement == Arrangement.ALONG and sifting.CAN_SIFT
-    )
-    strides = _strides(shape, axis)
-
+    tile = _SEARCHED_TILE if task.formula is tasks.solve_quickly else _PASSED_TILE
+    is_tiled = axis is not None or (shape[-1] <= tile and longest is None)
+    graph = tasks.graph_of(task, forms, has_float64=True, may_sift=not is_tiled and sifting.CAN_SIFT)
+    strides, run = _strides(shape, axis), prod(each) if axis is None else prod(shape[axis:-1])
     words: list[int] = []
     columns, inputs, outputs = [], [], []
+
+    def add_column(column: Column, stride: int) -> int:
+        """Return where the column's address goes."""
+        copier = 0
+        if is_tiled and column.per_entry and column.dtype is not None:
+            copier = tiles.copier(tiles.Copy(column.dtype, graph.dtype, axis is not None, column.is_output)).address
+            column, stride = column._replace(dtype=None), stride if axis is None else run
+        columns.append(column)
+        words.extend(Words(0, stride, copier))
+        return jobs.COLUMNS + len(words) - len(Words._fields)
+
     for node in (node for node in graph.inputs() if node.name != "length"):
-        value, word = operands[node.name], jobs.COLUMNS + len(words)
+        value = operands[node.name]
         if not isinstance(value, Tensor):
-            columns.append(Column(node.name, None, per_entry=False, is_output=False))
-            words += (struct.unpack("q", struct.pack("d", value))[0], 0)
+            word = add_column(Column(node.name, None, per_entry=False, is_output=False), 0)
+            (words[word - jobs.COLUMNS],) = struct.unpack("q", struct.pack("d", value))
             continue
         kind = torch.bool if node.is_boolean else torch.int64 if node.name in tasks.COUNTS else dtype
         if not node.per_entry:
@@ -149,19 +154,16 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
             prepare, stride = _rows(value, shape, kind, is_copied=longest is not None)
         else:
             prepare, stride = _side_by_side(value, shape, strides, kind), 0
-        columns.append(Column(node.name, kind, node.per_entry, is_output=False))
-        words += (0, stride)
-        if value.numel():
-            inputs.append(_Input(node.name, word, node.per_entry, prepare))
+        word = add_column(Column(node.name, kind, node.per_entry, is_output=False), stride)
+        inputs += [_Input(node.name, word, node.per_entry, prepare)] if value.numel() else []
     for name, node in graph.outputs.items():
         kind = torch.int64 if name in tasks.COUNTS else dtype
-        layout = (shape, strides) if node.per_entry else (each, _strides(each, None))
-        outputs.append(_Output(name, jobs.COLUMNS + len(words), *layout, kind))
-        columns.append(Column(name, kind, node.per_entry, is_output=True))
-        words += (0, shape[-1] if node.per_entry else 1)
+        word = add_column(Column(name, kind, node.per_entry, is_output=True), shape[-1] if node.per_entry else 1)
+        outputs.append(
+            _Output(name, word, *((shape, strides) if node.per_entry else (each, _strides(each, None))), kind)
+        )
 
-    kernel = kernel_for(Recipe(graph, tuple(columns), arrangement))
-    run = prod(each) if axis is None else prod(shape[axis:-1])
+    kernel = kernel_for(Recipe(graph, tuple(columns), is_tiled))
     record = _schedule(problem, width_of(graph.dtype), run, team, shape[-1] if longest is None else longest)
     job = array("q", [*record._replace(kernel=kernel.address), *[0] * (jobs.COLUMNS - jobs.QUEUE), *words])
     return _Plan(job, inputs, outputs, kernel, record.bundles, record.workers)
