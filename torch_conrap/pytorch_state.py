@@ -7,11 +7,13 @@ Problems are then solved in plain tensor operations, which are right in every mo
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pkgutil import resolve_name
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+Function = TypeVar("Function")
 
 MISSING: list[str] = []
 
@@ -39,6 +41,8 @@ _may_use_hooks = _private("torch:_C._autograd._saved_tensors_hooks_is_enabled", 
 _top_hooks = _private("torch:_C._autograd._top_saved_tensors_default_hooks", None, needed=False)
 _set_forward_mode = _private("torch.autograd.forward_ad:_set_fwd_grad_enabled", nullcontext)
 _below_autograd = _private("torch:_C._AutoDispatchBelowAutograd", nullcontext)
+# An operator's kernel may run with `__torch_function__` switched off, and symbols need it.
+allowing_symbols = _private("torch:_C._EnableTorchFunction", nullcontext)
 # A Function that acts on one level of `torch.func` only, as the autograd kernel of an operator must.
 OneLevelFunction = _private("torch.autograd.function:_SingleLevelFunction", torch.autograd.Function)
 at_one_level = _private("torch._functorch.utils:enable_single_level_autograd_function", nullcontext)
@@ -89,6 +93,12 @@ def is_symbolic(number: float) -> bool:
     from torch.fx.experimental import symbolic_shapes
 
     return hasattr(symbolic_shapes, "has_static_value") and not symbolic_shapes.has_static_value(number)
+
+
+def constant_when_compiling(function: Function) -> Function:
+    """Do as ``torch.compiler.assume_constant_result``, without importing the compiler."""
+    setattr(function, "_dynamo_marked_constant", True)  # noqa: B010
+    return function
 
 
 def hold_memory(values: Iterable[object]) -> bool:

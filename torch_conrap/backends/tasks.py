@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.formulas import finish, gradients, quick, search
 from torch_conrap.formulas.dual import Dual
 from torch_conrap.graph.building import Builder
@@ -18,8 +19,8 @@ from torch_conrap.problem.statement import PER_PROBLEM, Statement
 from torch_conrap.problem.symbolic import Form, SymbolicProblem, Varies
 from torch_conrap.terms.base import is_special
 
-# Numbers that are worth a graph of their own, because they make whole formulas vanish.
-_CONSTANTS = (0.0, 1.0, inf, -inf)
+# Bounds that are worth a graph of their own.
+_BOUNDS = (0.0, 1.0, inf, -inf)
 # The inputs that have a value per problem, even where segments make their last axis longer than 1.
 _PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
 # The results that are integers.
@@ -87,10 +88,11 @@ def graph_of(task: Task, forms: tuple[tuple[str, Form], ...], *, has_float64: bo
     def posed(dtype: torch.dtype) -> SymbolicProblem:
         return SymbolicProblem(task.statement, dict(forms), Builder(dtype), may_sift=may_sift)
 
-    problem = posed(task.statement.dtype)
-    if has_float64 and (task.needs_float64 or not problem.entries().keeps_digits):
-        problem = posed(torch.float64)
-    results = task.formula(problem, task.setting)
+    with pytorch_state.allowing_symbols():
+        problem = posed(task.statement.dtype)
+        if has_float64 and (task.needs_float64 or not problem.entries().keeps_digits):
+            problem = posed(torch.float64)
+        results = task.formula(problem, task.setting)
     return Graph({name: cast(Symbol, value).node for name, value in results.items()}, problem.tensor(0.0).dtype)
 
 
@@ -105,5 +107,5 @@ def _form(problem: Problem, name: str, value: Operand) -> Form:
         is_shared = value.shape[-1] != problem.shape[-1] or (value.stride(-1) == 0 and value.shape[-1] > 1)
         return Varies.PER_PROBLEM if is_shared else Varies.PER_ENTRY
     role, _, parameter = name.partition(".")
-    is_kept = value in _CONSTANTS or (parameter and is_special(getattr(problem.statement, role), parameter, value))
+    is_kept = is_special(getattr(problem.statement, role), parameter, value) if parameter else value in _BOUNDS
     return value if is_kept else Varies.PER_PROBLEM

@@ -15,8 +15,9 @@ from torch_conrap.problem.axes import Axes, broadcast_named
 from torch_conrap.problem.problem import Operand
 from torch_conrap.problem.statement import PER_PROBLEM, operand_names
 from torch_conrap.terms import Term
-from torch_conrap.terms.base import is_built_in
+from torch_conrap.terms.base import can_compile
 from torch_conrap.terms.captures import probe_captures
+from torch_conrap.terms.traced import traced_if_possible
 
 
 class Arguments:
@@ -25,11 +26,12 @@ class Arguments:
     values: dict[str, Operand]
 
     def __init__(self, request: Request) -> None:
-        terms = {"objective": request.objective, "usage": request.usage}
-        for role, term in terms.items():
+        for role, term in (("objective", request.objective), ("usage", request.usage)):
             if not isinstance(term, Term):
                 raise TypeError(f"{role} must be a term such as tc.terms.Quadratic(...), got {term!r:.80}")
+        request, self.untraceable = _with_traced_terms(request)
         self.objective, self.usage = request.objective, request.usage
+        terms = {"objective": self.objective, "usage": self.usage}
         self.names = operand_names(self.objective.parameters(), self.usage.parameters())
         self.labels = {name: request.labels.get(name) or name.removeprefix("objective.") for name in self.names}
         self.per_problem_parameters = [f"{role}.{name}" for role, term in terms.items() for name in term.per_problem]
@@ -86,7 +88,7 @@ class Arguments:
 
     def _convert(self, given: dict[str, Any], warm_start: object) -> None:
         self.dtype, captured = conversion.result_type(self._labelled(given)), None
-        if not (is_built_in(self.objective.maker()) and is_built_in(self.usage.maker())):
+        if not (can_compile(self.objective.maker()) and can_compile(self.usage.maker())):
             captured = probe_captures((self.objective, self.usage), conversion.working_type(self.dtype), self.device)
         self.captures_entries = captured is not None
         if captured is not None:
@@ -139,3 +141,14 @@ class Arguments:
             for name in self.per_problem:
                 if isinstance(value := self.values.get(name), Tensor):
                     self.values[name] = self.axes.per_problem(self.labels[name], value)
+
+
+def _with_traced_terms(request: Request) -> tuple[Request, str]:
+    """Trace users' terms, and say what stood in the way. A named method runs on tensors, and takes them as they are."""
+    are_built_in = can_compile(request.objective.maker()) and can_compile(request.usage.maker())
+    if are_built_in or request.options.get("method", "auto") != "auto":
+        return request, ""
+    types = [value.dtype for value in request.values() if isinstance(value, Tensor)]
+    dtype = torch.float64 if torch.float64 in types else torch.float32
+    (objective, one), (usage, other) = (traced_if_possible(term, dtype) for term in (request.objective, request.usage))
+    return request._replace(objective=objective, usage=usage), one or other

@@ -102,6 +102,7 @@ def _arrange(
     if statement.backend != "auto" and arguments.device.type != "meta":
         obstacle = dispatch.BACKENDS[statement.backend].obstacle(statement, arguments.device)
         if obstacle is not None:
+            obstacle += f" ({arguments.untraceable})" if arguments.untraceable else ""
             raise ValueError(
                 f'backend="{statement.backend}" cannot take this problem, which has {obstacle}. Use "auto".'
             )

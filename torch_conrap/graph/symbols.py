@@ -47,6 +47,8 @@ class Symbol:
         cls, function: Any, _: object, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
     ) -> Any:
         name = function.__name__
+        if function is Tensor.where:
+            return apply("where", args[1], args[0], *args[2:])
         if name not in FUNCTIONS:
             raise UntraceableError(name)
         return FUNCTIONS[name](*args, **(kwargs or {}))
@@ -156,6 +158,12 @@ def _xlogy(x: Any, y: Any) -> Symbol:
     return apply("where", (x == 0) & (y == y), 0.0, x * apply("log", y))
 
 
+def _to(x: Symbol, dtype: object) -> Symbol:
+    if dtype != x.dtype:
+        raise UntraceableError("to")
+    return x + 0
+
+
 def _named(op: str, *, reflected: bool = False) -> Callable[..., Symbol]:
     return (lambda a, b: apply(op, b, a)) if reflected else (lambda *args: apply(op, *args))
 
@@ -207,6 +215,9 @@ FUNCTIONS: dict[str, Callable[..., Symbol]] = {
     "isnan": lambda x: x != x,
     "isinf": lambda x: abs(x) == inf,
     "isfinite": lambda x: abs(x) < inf,
+    **dict.fromkeys(("clone", "contiguous", "float", "double"), lambda x: x + 0),
+    "type_as": lambda x, _: x + 0,
+    "to": _to,
     "zeros_like": lambda x: x.lift(0.0),
     "ones_like": lambda x: x.lift(1.0),
     "full_like": lambda x, fill_value: x.lift(fill_value),

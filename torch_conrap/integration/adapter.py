@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_conrap.methods import naming
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.statement import Statement, operand_names
-from torch_conrap.terms.base import BUILT_IN
+from torch_conrap.terms import makers
 
 Item = TypeVar("Item")
 
@@ -98,8 +98,8 @@ def to_arguments(problem: Problem) -> Arguments:
         [operand for operand in operands if isinstance(operand, Tensor)],
         [operand for operand, kind in zip(operands, kinds, strict=True) if kind == "n"],  # type: ignore[misc]
         "".join(kinds),
-        statement.objective.__name__,
-        statement.usage.__name__,
+        makers.to_text(statement.objective),
+        makers.to_text(statement.usage),
         ",".join(statement.labels),
         statement.sense,
         naming.to_text(statement.method),
@@ -114,9 +114,9 @@ def to_arguments(problem: Problem) -> Arguments:
 def from_arguments(flat: Sequence[Any]) -> Problem:
     """Undo ``to_arguments``."""
     given = Arguments(*flat)
-    objective, usage = BUILT_IN[given.objective], BUILT_IN[given.usage]
+    (objective, own), (usage, used) = makers.from_text(given.objective), makers.from_text(given.usage)
     names, supplies = (
-        operand_names(objective.names, usage.names),
+        operand_names(own, used),
         {"t": iter(given.tensors), "n": map(float, given.numbers)},
     )
     operands: dict[str, Any] = {

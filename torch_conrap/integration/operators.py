@@ -19,7 +19,7 @@ from torch_conrap.problem.statement import Statement
 
 def can_express(statement: Statement) -> bool:
     """Tell whether the operator's arguments can hold a statement."""
-    return statement.has_built_in_terms() and statement.group is None and not pytorch_state.MISSING
+    return statement.can_compile() and statement.group is None and not pytorch_state.MISSING
 
 
 def call(problem: Problem) -> Answer:

@@ -11,8 +11,8 @@ from torch_conrap.problem.axes import Layout, broadcast
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.reductions import Reduction, Segments
 from torch_conrap.problem.shards import Shards
-from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement, TermMaker
-from torch_conrap.terms.base import Term, knowing
+from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement
+from torch_conrap.terms.base import Maker, Term, knowing
 
 Operand: TypeAlias = Tensor | float | None
 
@@ -111,7 +111,7 @@ class Problem:
         """Return a value per problem in the caller's layout and type."""
         return value if self.layout is None else self.layout.restore_per_problem(value)
 
-    def _term(self, make: TermMaker, role: str) -> Term:
+    def _term(self, make: Maker, role: str) -> Term:
         names = self.statement.parameters(role)
         numbers = {name[len(role) + 1 :]: value for name in names if isinstance(value := self.operands[name], float)}
         return knowing(make(*[self.named(name) for name in names]), numbers)

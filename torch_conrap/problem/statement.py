@@ -1,17 +1,15 @@
 """Everything about a call but its data."""
 
-from collections.abc import Callable, Hashable, Iterable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from collections.abc import Hashable, Iterable
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 
 from torch_conrap.terms import Linear
-from torch_conrap.terms.base import Term, is_built_in
+from torch_conrap.terms.base import Maker, Term, can_compile
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
-
-TermMaker: TypeAlias = Callable[..., Term]
 
 # The operands besides the terms' parameters, which are named as in "objective.scale".
 BOX, OTHERS = ("lower", "upper"), ("mask", "budget", "warm_start", "segments")
@@ -21,8 +19,8 @@ PER_PROBLEM = ("budget", "warm_start")
 class Statement(NamedTuple):
     """A kind of problem. It holds no data, and is the key under which backends keep what they have compiled."""
 
-    objective: TermMaker
-    usage: TermMaker
+    objective: Maker
+    usage: Maker
     names: tuple[str, ...]  # of all operands
     labels: tuple[str, ...]  # those up to the budget, as the caller knows them
     sense: str
@@ -46,9 +44,9 @@ class Statement(NamedTuple):
         """Return the names of the operands that have a value per entry and can have a gradient."""
         return [name for name in self.names if name not in OTHERS]
 
-    def has_built_in_terms(self) -> bool:
-        """Tell whether both terms are the package's own."""
-        return is_built_in(self.objective) and is_built_in(self.usage)
+    def can_compile(self) -> bool:
+        """Tell whether both terms are built in or traced."""
+        return can_compile(self.objective) and can_compile(self.usage)
 
 
 def operand_names(objective: Iterable[str], usage: Iterable[str]) -> tuple[str, ...]:

@@ -12,6 +12,8 @@ from torch_conrap.terms.autodiff import partial_derivative
 
 # A tensor, number, list or array when a term is made; always a floating tensor by the time a formula runs.
 Parameter: TypeAlias = Any
+# What makes a term from its parameters: its class, or an object with more in it, such as ``traced.Formulas``.
+Maker: TypeAlias = Callable[..., "Term"]
 # For each parameter with a rule: where the rule holds, and its wording after "must be".
 Requirements: TypeAlias = dict[str, tuple[Tensor, str]]
 
@@ -122,7 +124,7 @@ class Term:
         """Return the parameters by name."""
         return {name: getattr(self, name) for name in self.names}
 
-    def maker(self) -> Callable[..., "Term"]:
+    def maker(self) -> Maker:
         """Return the callable that makes a term like this one from other parameters."""
         kind = type(self)
         # The same class either way, but PyTorch 2.6 can compile a call only to one that it has looked up.
@@ -151,9 +153,14 @@ def built_in(term: type[SomeTerm]) -> type[SomeTerm]:
     return term
 
 
-def is_built_in(maker: Callable[..., Term]) -> bool:
-    """Tell whether ``maker`` is one of the package's own terms, and not a subclass of one."""
-    return isinstance(maker, type) and BUILT_IN.get(maker.__name__) is maker
+def is_built_in(maker: Maker) -> bool:
+    """Tell whether ``maker`` makes one of the package's own terms, and not a subclass of one."""
+    return BUILT_IN.get(maker.__name__) is maker if isinstance(maker, type) else getattr(maker, "is_built_in", False)
+
+
+def can_compile(maker: Maker) -> bool:
+    """Tell whether ``maker`` is hashable, has a text, and makes terms whose formulas run on symbols."""
+    return is_built_in(maker) if isinstance(maker, type) else getattr(maker, "can_compile", False)
 
 
 def traits_of(term: Term) -> Traits:
@@ -173,9 +180,11 @@ def remade(term: Term, parameters: Iterable[Tensor]) -> Term:
     return knowing(term.maker()(*parameters), term._numbers)
 
 
-def is_special(maker: Callable[..., Term], parameter: str, number: float) -> bool:
-    """Tell whether a value of a parameter is worth a kernel of its own."""
-    return number in getattr(maker, "_special_numbers", {}).get(parameter, ())
+def is_special(maker: Maker, parameter: str, number: float) -> bool:
+    """Tell whether a value of a parameter makes so much of a formula vanish that it is worth a kernel of its own."""
+    if not isinstance(maker, type):
+        return maker.is_special(parameter, number)  # type: ignore[attr-defined]
+    return number in (0, 1, inf, -inf, *getattr(maker, "_special_numbers", {}).get(parameter, ()))
 
 
 def tilt_of(term: Term) -> Tensor | None:

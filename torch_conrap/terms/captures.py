@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.terms.base import Term, is_built_in
+from torch_conrap.terms.base import Term, can_compile
 
 
 def probe_captures(terms: Iterable[Term], dtype: torch.dtype, device: torch.device) -> Tensor | None:
@@ -14,7 +14,7 @@ def probe_captures(terms: Iterable[Term], dtype: torch.dtype, device: torch.devi
     point = torch.full((1,), 0.5, dtype=dtype, device=device)
     captured = None
     for term in terms:
-        if is_built_in(term.maker()):
+        if can_compile(term.maker()):
             continue
         value = term.maker()(*[point] * len(term.parameters())).value(point)
         name = type(term).__name__

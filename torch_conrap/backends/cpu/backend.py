@@ -31,10 +31,10 @@ class CpuBackend:
             return f"a PyTorch without {pytorch_state.MISSING[0]}"
         if _JIT_IS_DISABLED:
             return "NUMBA_DISABLE_JIT=1"
-        if not statement.has_built_in_terms():
-            return "a custom term"
         if statement.method is not None:
             return f"method={statement.method}"
+        if not statement.can_compile():
+            return "a custom term that cannot be traced"
         return None if statement.group is None else "a process group"
 
     def efforts(self, problem: Problem) -> Sequence[Effort]:

@@ -16,6 +16,7 @@ from numba.core import cgutils
 from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
 
+from torch_conrap import pytorch_state
 from torch_conrap.backends.cpu import target
 
 # Kernels handle raw memory only: they need no reference counts, and no division raises.
@@ -68,7 +69,8 @@ def compile_emitted(emit: Callable[[ir.IRBuilder, tuple[ir.Value, ...]], None], 
             function.linkage = "internal"
             function.attributes.add("noinline")  # or Numba's wrapper would have it compiled a second time
             inner = ir.IRBuilder(function.append_basic_block())
-            emit(inner, function.args)
+            with pytorch_state.allowing_symbols():
+                emit(inner, function.args)
             inner.ret_void()
             builder.call(function, cgutils.unpack_tuple(builder, values[0]))
             # Numba optimises each function, and then the whole module twice. The first of those only costs time here.

@@ -26,7 +26,7 @@ class TensorBackend:
 
     def efforts(self, problem: Problem) -> Sequence[Effort]:
         statement = problem.statement
-        is_traced = statement.has_built_in_terms() and statement.method is None and statement.group is None
+        is_traced = statement.can_compile() and statement.method is None and statement.group is None
         return [Effort.QUICK] * is_traced + [Effort.CAREFUL] * (statement.dtype == torch.float32) + [Effort.PRECISE]
 
     @torch.no_grad()

@@ -1,0 +1,181 @@
+"""A user's term as the text of its formulas. It compiles like a built-in term, with derivatives from the graph."""
+
+from functools import lru_cache
+from typing import Any, NamedTuple, cast
+
+import torch
+from torch import Tensor
+
+from torch_conrap import pytorch_state
+from torch_conrap.graph.building import Builder
+from torch_conrap.graph.differentiation import derivative
+from torch_conrap.graph.symbols import Symbol, UntraceableError
+from torch_conrap.graph.tapes import Tape, replay, steps_of
+from torch_conrap.terms.base import Parameter, Requirements, Term, can_compile
+
+# Its lines are the header, the parameters, the facts, the steps and the results. Tabs separate the items of a line.
+HEADER = "Traced"
+
+
+class Formulas(NamedTuple):
+    """Makes the ``Traced`` term with the given ``text``."""
+
+    text: str
+    is_built_in = False
+    can_compile = True
+
+    def __call__(self, *values: Parameter) -> "Traced":
+        return Traced(self.text, values)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the parameters, followed by those of what the function has captured."""
+        return tuple(_items(self.text, 1))
+
+    def is_special(self, parameter: str, number: float) -> bool:
+        """Tell whether a value of a parameter is worth a kernel of its own. A captured number may change any time."""
+        return not parameter.startswith("#") and number in (0, 1)
+
+
+class Traced(Term):
+    """Evaluates its text, and differentiates it where that has no formula."""
+
+    def __init__(self, text: str, values: tuple[Parameter, ...]) -> None:
+        self.text, self.values = text, values
+        self.is_quadratic = "quadratic" in _items(text, 2)  # type: ignore[misc]
+        self.per_problem = tuple([fact[4:] for fact in _items(text, 2) if fact.startswith("per ")])  # type: ignore[misc]
+
+    def value(self, x: Tensor) -> Tensor:
+        return self._evaluate("value", x)
+
+    def derivative(self, x: Tensor) -> Tensor:
+        return self._evaluate("derivative", x)
+
+    def second_derivative(self, x: Tensor) -> Tensor:
+        return self._evaluate("second_derivative", x)
+
+    def value_partial(self, name: str, x: Tensor) -> Tensor:
+        return self._evaluate(f"value_partial {name}", x)
+
+    def derivative_partial(self, name: str, x: Tensor) -> Tensor:
+        return self._evaluate(f"derivative_partial {name}", x)
+
+    def inverse(self, slope: Tensor) -> Tensor:
+        return self._evaluate("inverse", slope)
+
+    def has_inverse(self) -> bool:
+        return "inverse" in _results(self.text)
+
+    def domain(self) -> tuple[Tensor | float, Tensor | float]:
+        ends = [(key, _results(self.text)[key]) for key in ("left", "right")]
+        left, right = [float(name) if name in ("inf", "-inf", "0.0") else self._evaluate(key) for key, name in ends]
+        return left, right
+
+    def requirements(self) -> Requirements:
+        rules = [key.split(" ", 2) for key in _results(self.text) if key.startswith("require ")]
+        return {name: (self._evaluate(f"require {name} {rule}"), rule) for _, name, rule in rules}
+
+    def is_infinite_at(self, x: Tensor) -> Tensor | None:
+        return self._evaluate("is_infinite_at", x) if "is_infinite_at" in _results(self.text) else None
+
+    def is_padding(self) -> Tensor | None:
+        return self._evaluate("is_padding") if "is_padding" in _results(self.text) else None
+
+    def parameters(self) -> dict[str, Parameter]:
+        return dict(zip(_items(self.text, 1), self.values, strict=True))
+
+    def maker(self) -> Formulas:
+        return Formulas(self.text)
+
+    def _evaluate(self, formula: str, x: Tensor | None = None) -> Tensor:
+        steps, result = _tape_of(self.text, formula)
+        inputs = dict(zip(_input_names(self.text), self.values, strict=True)) | ({} if x is None else {"x": x})
+        like = self.values[0] if x is None else x
+        (found,) = replay(steps, [result], inputs, like)
+        return found.reshape(1) if isinstance(found, Tensor) and found.dim() < like.dim() and not found.dim() else found
+
+
+def traced_if_possible(term: Term, dtype: torch.dtype) -> tuple[Term, str]:
+    """Return a term that compiles; or else the term itself, and what keeps it from that."""
+    if can_compile(term.maker()):
+        return term, ""
+    try:
+        return _trace(term, dtype), ""
+    except Exception as error:  # an error of the function's own comes again when it runs on tensors
+        return term, error.args[0] if isinstance(error, UntraceableError) else "an operation that cannot be traced"
+
+
+def _trace(term: Term, dtype: torch.dtype) -> Traced:
+    """Return a user's term as text. Raise if it does what a graph cannot hold."""
+    tape, parameters = Tape(dtype), term.parameters()
+    x = Symbol(tape, "x").as_tensor()
+    own, kind = term.maker()(*[Symbol(tape, f"p{at}") for at in range(len(parameters))]), type(term)
+
+    found: dict[str, Any] = {"value": own.value(x)}
+    if not isinstance(found["value"], Symbol):
+        raise UntraceableError("a result that does not depend on x")
+    for method in ("derivative", "second_derivative"):
+        if getattr(kind, method) is not getattr(Term, method):
+            found[method] = getattr(own, method)(x)
+    for method in ("value_partial", "derivative_partial"):
+        if getattr(kind, method) is not getattr(Term, method):
+            found |= {f"{method} {name}": getattr(own, method)(name, x) for name in parameters}
+    if own.has_inverse():
+        found["inverse"] = own.inverse(x)
+    found["left"], found["right"] = own.domain()
+    flags = {"is_infinite_at": own.is_infinite_at(x), "is_padding": own.is_padding()}
+    flags |= {f"require {name} {' '.join(rule.split())}": holds for name, (holds, rule) in own.requirements().items()}
+
+    def name_of(value: Any, *, is_boolean: bool) -> str:
+        return tape.name(value.node if isinstance(value, Symbol) else tape.constant(value), is_boolean=is_boolean)
+
+    results = [f"{name_of(value, is_boolean=False)} {key}" for key, value in found.items()]
+    results += [f"{name_of(value, is_boolean=True)} {key}" for key, value in flags.items() if value is not None]
+    if any([isinstance(value, Tensor) and pytorch_state.needs_gradient(value) for value in tape.captures]):  # noqa: C419
+        raise UntraceableError("a captured tensor that needs a gradient")
+
+    names = [*parameters, *[f"#{at}" for at in range(len(tape.captures))]]
+    facts = [f"per {name}" for name in term.per_problem] + ["quadratic"] * term.is_quadratic
+    text = "\n".join([HEADER, *["\t".join(items) for items in (names, facts, tape.steps, results)]])
+    # A single captured value is a constant, which has no say in the shape or the type of the result.
+    captures = [
+        value.reshape(()) if isinstance(value, Tensor) and value.numel() == 1 else value for value in tape.captures
+    ]
+    return Traced(text, (*parameters.values(), *captures))
+
+
+def _items(text: str, line: int) -> list[str]:
+    return [item for item in text.split("\n")[line].split("\t") if item]
+
+
+def _input_names(text: str) -> list[str]:
+    return [name if name.startswith("#") else f"p{at}" for at, name in enumerate(_items(text, 1))]
+
+
+def _results(text: str) -> dict[str, str]:
+    """Return the name of each formula's result on the tape."""
+    return {key: name for name, key in [item.split(" ", 1) for item in _items(text, 4)]}
+
+
+@pytorch_state.constant_when_compiling
+def _tape_of(text: str, formula: str) -> tuple[tuple[str, ...], str]:
+    return _simplified_tape(text, formula)
+
+
+@lru_cache(maxsize=4096)
+def _simplified_tape(text: str, formula: str) -> tuple[tuple[str, ...], str]:
+    """Return the steps of one formula alone, and the name of its result."""
+    builder, results = Builder(torch.float64), _results(text)
+    inputs = {name: Symbol(builder, builder.input(name)).as_tensor() for name in ("x", *_input_names(text))}
+    symbols = replay(_items(text, 3), list(results.values()), inputs, inputs["x"])
+    nodes = {key: cast(Symbol, symbol).node for key, symbol in zip(results, symbols, strict=True)}
+    variables = dict(zip(_items(text, 1), _input_names(text), strict=True))
+
+    def node_of(key: str) -> Any:
+        if key in nodes:
+            return nodes[key]
+        method, _, parameter = key.partition(" ")
+        source = "value" if method in ("derivative", "value_partial") else "derivative"
+        return derivative(builder, node_of(source), builder.input(variables[parameter] if parameter else "x"))
+
+    return steps_of(node_of(formula))
