@@ -125,7 +125,7 @@ def test_a_zip_is_hashed_by_its_sources(tmp_path):
     )
     digests = set()
     for version in "ab":
-        (tmp_path / "source/torch_conrap/version.py").write_text(f"# {version}")
+        (tmp_path / "source/torch_conrap/graph/version.py").write_text(f"# {version}")
         archive = shutil.make_archive(str(tmp_path / "package"), "zip", tmp_path / "source")
         code = f"from {compiling.__name__} import __file__, _source_digest; print(__file__, _source_digest())"
         digests.add(run(code, cwd=tmp_path, env=os.environ | {"PYTHONPATH": archive}))

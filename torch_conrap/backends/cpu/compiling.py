@@ -93,7 +93,7 @@ _CALLERS: dict[int, Callable[..., None]] = {
 
 @cache
 def _source_digest() -> str:
-    """Hash the package's files, wherever they are imported from: a folder or a zip."""
+    """Hash the code that renders a graph, wherever it is imported from: a folder or a zip."""
 
     def contents(folder: Traversable) -> Iterator[bytes]:
         for item in sorted(folder.iterdir(), key=lambda item: item.name):
@@ -102,4 +102,5 @@ def _source_digest() -> str:
             elif item.name.endswith((".py", ".pyc")):
                 yield item.read_bytes()
 
-    return hashlib.sha256(b"".join(contents(resources.files("torch_conrap")))).hexdigest()
+    package = resources.files("torch_conrap")
+    return hashlib.sha256(b"".join([*contents(package / "graph"), *contents(package / "backends" / "cpu")])).hexdigest()
