@@ -185,7 +185,7 @@ def test_empty_batches_and_problems():
 def test_a_bad_problem_does_not_harm_the_others(method):
     P = torch.eye(2, dtype=torch.float64).repeat(5, 1, 1)
     P[1, 0, 1], P[2, 1, 0] = 9, nan
-    linear = f64([[0.1, 0], [0, 0], [0, 0], [0, 0], [inf, 0]]).requires_grad_()
+    linear = f64([[0.1, 0], [0, 0], [0, 0], [0, 0], [-inf, 0]]).requires_grad_()
     found = tc.solve_qp(P.requires_grad_(), linear, [1, 1, 1, 5, 1], lower=0, upper=1, method=method, on_failure="nan")
     assert [tc.Status(code).name for code in found.status.tolist()] == [
         "OPTIMAL",

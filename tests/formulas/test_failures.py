@@ -109,4 +109,4 @@ def test_an_overflow_gives_nan_in_its_own_row(backend, project, bad, n):
 def test_a_search_cut_short_is_never_optimal(monkeypatch):
     monkeypatch.setattr(brackets, "STEP_LIMIT", 2)
     with pytest.raises(tc.ConvergenceError):
-        tc.project_capped_simplex(0.01 * normal(1000), backend="torch")
+        tc.project_capped_simplex(0.01 * normal(1000), method="newton")

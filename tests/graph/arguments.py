@@ -31,7 +31,7 @@ SPECIAL = [
     nan,
 ]
 UNARY = ["neg", "abs", "sign", "sqrt", "exp", "expm1", "log", "log1p", "sigmoid", "tanh", "sinh", "cosh"]
-LOGICAL = ["where", "and", "or", "not"]
+LOGICAL = ["where", "and", "or", "not", "within"]
 BINARY = [op for op in OPERATIONS if op not in UNARY + LOGICAL]
 
 
@@ -45,6 +45,7 @@ def formulas(a, b, apply):
     results |= {op: apply(op, a, apply("where", b == b, b, a) if op.startswith("at_") else b) for op in BINARY}
     results |= {op: apply(op, a < 1, b < 1) for op in ("and", "or")} | {"not": apply("not", a < b)}
     results |= {f"pow {power}": apply("pow", a, power) for power in (4.0, -3.0, 0.5, 0.0, 1.5)}
+    results["within"] = apply("within", a, torch.ones_like(a) * -2, apply("where", b == b, b, 5.0))
     one = torch.ones_like(a)
     is_boolean = {op for op in results if op in OPERATIONS and OPERATIONS[op].is_boolean}
     return {op: apply("where", value, one, 0.0) if op in is_boolean else value for op, value in results.items()}

@@ -59,13 +59,15 @@ def test_decompositions_agree_with_pytorch(dtype):
     a, b = pairs(dtype)
     b_or_a = torch.where(b == b, b, a)
     found = {
-        op: of(a) if op in UNARY else of(a, b_or_a if op.startswith("at_") else b) for op, of in DECOMPOSITIONS.items()
+        op: of(a) if op in UNARY else of(a, b_or_a if op.startswith("at_") else b)
+        for op, of in DECOMPOSITIONS.items()
+        if op != "within"
     }
     expected = by_pytorch(a, b)
     assert_agree({op: value.to(dtype) for op, value in found.items()}, {op: expected[op] for op in found})
 
 
-@pytest.mark.parametrize("op", [op for op in UNARY + BINARY if not OPERATIONS[op].is_boolean])
+@pytest.mark.parametrize("op", [op for op in UNARY + BINARY if not OPERATIONS[op].is_boolean and op != "finite_or"])
 def test_two_derivatives_agree_with_autograd(op):
     def function(a, b, apply):
         return apply(op, a * b) if op in UNARY else apply(op, a * a, b + a)

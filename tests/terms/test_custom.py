@@ -127,8 +127,15 @@ def test_it_works_in_every_mode_of_autograd():
     assert quartic(scale.to("meta")).is_meta
 
 
-def test_it_breaks_a_compiled_graph_and_cannot_be_exported():
+def test_what_cannot_be_traced_runs_on_tensors_outside_a_graph():
+    def untraceable(scale):
+        return T.Custom(lambda x, scale: scale * x**2 + x * torch.erf(x) + (-(x**2)).exp() / torch.pi**0.5, scale)
+
     scale = uniform(1, 2, 3)
-    assert_near(torch.compile(quartic, backend="eager")(scale), quartic(scale))
+    x = torch.compile(lambda scale: tc.solve(untraceable(scale), 3.0).x, backend="eager")(scale)
+    slopes = 2 * scale * x + x.erf()
+    assert_near(slopes, slopes[0].expand(3))
+    with pytest.raises(ValueError, match=r"numba.*cannot be traced \(erf\)"):
+        tc.solve(untraceable(scale), 3.0, backend="numba")
     with pytest.raises(Exception, match="Custom"):
-        torch.export.export(tc.nn.Allocation(lambda c: T.Custom(lambda x, c: c * x**2, c), 1.0), (scale,), strict=False)
+        torch.export.export(tc.nn.Allocation(untraceable, 1.0), (scale,), strict=False)

@@ -1,14 +1,15 @@
 """What every backend does."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from enum import Enum
 from typing import NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
+from torch_conrap.backends.tasks import Task
 from torch_conrap.formulas.gradients import Cotangents
-from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.problem import Answer, Operand, Problem
 from torch_conrap.problem.statement import Statement
 
 
@@ -49,3 +50,6 @@ class Backend(Protocol):
         workspace: Sequence[Tensor],
     ) -> dict[str, Tensor]:
         """Return the gradient of each wanted operand, in the broadcast shape."""
+
+    def evaluate(self, task: Task, problem: Problem, inputs: Mapping[str, Operand]) -> Mapping[str, Tensor]:
+        """Return the results of any other task on a problem without segments."""

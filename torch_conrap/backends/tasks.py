@@ -19,8 +19,8 @@ from torch_conrap.problem.statement import PER_PROBLEM, Statement
 from torch_conrap.problem.symbolic import Form, SymbolicProblem, Varies
 from torch_conrap.terms.base import is_special
 
-# Bounds that are worth a graph of their own.
-_BOUNDS = (0.0, 1.0, inf, -inf)
+# The numbers that are worth a graph of their own, where no term says otherwise.
+_SPECIAL = (0.0, 1.0, inf, -inf)
 # The inputs that have a value per problem, even where segments make their last axis longer than 1.
 _PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
 # The results that are integers.
@@ -30,7 +30,7 @@ COUNTS = ("status", "iterations")
 class Task(NamedTuple):
     """A formula for one kind of problem. Its further inputs are among the problem's operands."""
 
-    formula: Callable[[SymbolicProblem, Any], Mapping[str, Tensor]]
+    formula: Callable[[Any, Any], Mapping[str, Tensor]]
     statement: Statement
     setting: Hashable = None  # the formula's second argument
     needs_float64: bool = False
@@ -55,6 +55,12 @@ def pull_back(problem: SymbolicProblem, wanted: tuple[str, ...]) -> dict[str, Te
     cotangents = gradients.Cotangents(cotangent, problem.optional("multiplier_cotangent"))
     found = gradients.pull_back(problem, Answer(x, multiplier, status, status), wanted, cotangents)
     return {name: found[name] for name in wanted}
+
+
+def row_formula(problem: Problem, formula: Callable[[Problem], Tensor]) -> dict[str, Tensor]:
+    """Return the ``value`` of any formula, per entry or per problem."""
+    value, reduction = formula(problem), problem.reduction()
+    return {"value": value if reduction.is_shared(value) else reduction.store("value", value)}
 
 
 def pull_back_inputs(answer: Answer, cotangents: gradients.Cotangents) -> dict[str, Operand]:
@@ -90,7 +96,8 @@ def graph_of(task: Task, forms: tuple[tuple[str, Form], ...], *, has_float64: bo
 
     with pytorch_state.allowing_symbols():
         problem = posed(task.statement.dtype)
-        if has_float64 and (task.needs_float64 or not problem.entries().keeps_digits):
+        is_solver = task.formula is not row_formula
+        if has_float64 and (task.needs_float64 or (is_solver and not problem.entries().keeps_digits)):
             problem = posed(torch.float64)
         results = task.formula(problem, task.setting)
     return Graph({name: cast(Symbol, value).node for name, value in results.items()}, problem.tensor(0.0).dtype)
@@ -107,5 +114,5 @@ def _form(problem: Problem, name: str, value: Operand) -> Form:
         is_shared = value.shape[-1] != problem.shape[-1] or (value.stride(-1) == 0 and value.shape[-1] > 1)
         return Varies.PER_PROBLEM if is_shared else Varies.PER_ENTRY
     role, _, parameter = name.partition(".")
-    is_kept = is_special(getattr(problem.statement, role), parameter, value) if parameter else value in _BOUNDS
+    is_kept = is_special(getattr(problem.statement, role), parameter, value) if parameter else value in _SPECIAL
     return value if is_kept else Varies.PER_PROBLEM

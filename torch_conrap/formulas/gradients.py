@@ -17,6 +17,8 @@ from torch_conrap.problem.statement import BOX
 from torch_conrap.terms.base import is_built_in
 from torch_conrap.terms.kinks import AcrossKinks
 
+_BUFFER = "gradient of "
+
 
 class Cotangents(NamedTuple):
     """The gradients of a loss in ``x``, and in the multiplier if it uses that."""
@@ -87,11 +89,12 @@ def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotange
     velocity, nu = system.velocity_and_nu(cotangents.x, demand)
     nu_per_entry = system.reduction.spread(nu)
     per_entry = {
-        name: system.poison(system.kkt.gradient(name, cotangents.x, velocity, nu_per_entry))
+        _BUFFER + name: system.poison(system.kkt.gradient(name, cotangents.x, velocity, nu_per_entry))
         for name in wanted
         if name != "budget"
     }
-    _, gradients = system.reduction.total_and_store(None, per_entry)
+    _, stored = system.reduction.total_and_store(None, per_entry)
+    gradients = {buffer.removeprefix(_BUFFER): value for buffer, value in stored.items()}
     if "budget" in wanted:
         gradients["budget"] = torch.where(system.has_nan_input, nan, nu)
     return gradients

@@ -15,7 +15,7 @@ from torch_conrap.formulas import certificate, passes, search, staircase
 from torch_conrap.formulas.response import respond_precisely
 from torch_conrap.formulas.steps import Tangent
 from torch_conrap.graph.control import choose, iterate
-from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, within
+from torch_conrap.graph.elementwise import epsilon, finite_or, within
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer
 from torch_conrap.problem.symbolic import SymbolicProblem, SymbolicReduction
@@ -59,12 +59,13 @@ def answer(problem: SymbolicProblem, rules: search.Rules) -> Answer:
     survey = _survey(entries, reduction, budget)
     goal = search.set_goal(survey, budget, rules)
     start = search.begin(goal, survey.max_guess, problem.optional("warm_start"), rules)
+    candidates = _candidates(entries, reduction)
     if entries.rests_at_zero_when_padded:
         entries = entries.with_padding_as_scores()
     if staircase.applies(entries):
         x, multiplier, steps = staircase.minimiser(entries, reduction, goal, rules, start.done)
     else:
-        x, multiplier, steps = _by_newton(entries, reduction, survey, goal, rules, start, tolerances)
+        x, multiplier, steps = _by_newton(entries, reduction, survey, goal, rules, start, tolerances, candidates)
 
     inspected = passes.inspect(entries, x, budget != budget)
     if entries.objective_traits.score:  # such an objective is strongly convex and has no pole
@@ -103,6 +104,13 @@ def _survey(entries: Entries, reduction: SymbolicReduction, budget: Tensor) -> p
     )
 
 
+def _candidates(entries: Entries, reduction: SymbolicReduction) -> Tensor | None:
+    """Return the scores, where they can be sifted. A problem that is masked out as a whole is never swept."""
+    if not (entries.can_sift(reduction) and reduction.is_shared(entries.mask)):
+        return None
+    return reduction.candidates(entries.objective.parameters()[entries.objective_traits.score])
+
+
 def _by_newton(
     entries: Entries,
     reduction: SymbolicReduction,
@@ -111,12 +119,13 @@ def _by_newton(
     rules: search.Rules,
     start: search.Search,
     tolerances: _Tolerances,
+    candidates: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``x``, the multiplier and the number of sweeps."""
     budget, order, zero = goal.budget, entries.order(), torch.zeros_like(goal.budget)
+    order = order if reduction.is_shared(order) else None
     is_fitted = order is None and not entries.is_piecewise_linear
     longest = torch.abs(start.point) + 1
-    candidates = reduction.candidates(entries.masked_score()) if entries.can_sift(reduction) else None
 
     def sweep_at(now: _Approach) -> tuple[passes.Sweep, Tensor]:
         if not entries.has_closed_form:
@@ -156,10 +165,10 @@ def _by_newton(
 
         is_over = excess > 0
         low, high = torch.where(is_over, point, now.low), torch.where(is_over, now.high, point)
-        newton = point + step
-        middle = within(0.5 * (low + high), point - longest, point + longest)
-        following = within(torch.where((newton > low) & (newton < high), newton, middle), rules.lowest, rules.highest)
-        steps = now.steps + indicator(~now.done, zero)
+        room = torch.where(is_over, now.high, now.low) - point
+        move = torch.where(step / room < 1, step, within(0.5 * room, -longest, longest))
+        following = within(point + move, rules.lowest, rules.highest)
+        steps = torch.where(now.done, now.steps, now.steps + 1)
         done = done | (steps >= _STEP_LIMIT)
         return now._replace(
             point=torch.where(done, point, following),

@@ -46,8 +46,8 @@ class Tangent(NamedTuple):
 
     def piecewise_linear(self, is_first: Tensor) -> Tensor:
         """Order 1 is exact on the last piece. Many pieces away, order 1/2 allows for those that it must cross."""
-        is_far = ((self.surplus > 0.75) & ~is_first) | (self.surplus < -1)
-        return choose(is_far, lambda: finite_or(self._by_square_root(), self.plain), lambda: self.plain)
+        is_far = (self.surplus > torch.where(is_first, 1.0, 0.75)) | (self.surplus < -1)
+        return choose(is_far, self._by_square_root, lambda: self.plain)
 
     def fitted(self, is_first: Tensor, last_reach: Tensor, last_move: Tensor) -> Tensor:
         """Return the step for the order that the last two points show."""

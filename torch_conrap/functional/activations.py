@@ -4,12 +4,13 @@ from collections.abc import Mapping
 from math import inf
 from typing import Any, Unpack
 
-import torch
 from torch import Tensor
 
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.options import ActivationOptions, Dim, Value
 from torch_conrap.frontend.posing import answer_of, minimiser, pose
+from torch_conrap.functional.envelope import straight_through
+from torch_conrap.functional.normalising import normmax_of
 from torch_conrap.functional.top_k import at_most_all, hard_top_k
 from torch_conrap.problem.problem import Problem
 from torch_conrap.terms import SquaredDistance, Term
@@ -90,7 +91,7 @@ def soft_topk(
     )
     problem = at_most_all(pose(objective, k, {**options, "dim": dim}, lower=0.0, upper=1.0, labels=_TOP_K_LABELS))
     soft = answer_of(problem).x
-    return problem.restore(hard_top_k(problem) + (soft - soft.detach()) if hard else soft)
+    return problem.restore(straight_through(hard_top_k(problem), soft) if hard else soft)
 
 
 def pose_entmax(scores: Value, alpha: Any, options: Mapping[str, Any], *, offers_nan: bool = True) -> Problem:
@@ -106,17 +107,6 @@ def pose_entmax(scores: Value, alpha: Any, options: Mapping[str, Any], *, offers
 def pose_normmax(scores: Value, alpha: Any, options: Mapping[str, Any], *, offers_nan: bool = True) -> Problem:
     """State the separable problem that normmax reduces to."""
     return pose(NormShares(scores, _finite_alpha(alpha)), 1.0, options, lower=0.0, offers_nan=offers_nan)
-
-
-def normmax_of(problem: Problem) -> Tensor:
-    """Return normmax with the problem's axis last: the ``alpha``-th roots of the shares, normalised."""
-    shares = answer_of(problem).x
-    reduction, positive = problem.reduction(), shares > 0
-    # Zeros, and the NaN of a failed problem, pass by all arithmetic.
-    alpha = torch.where(positive, problem.named("objective.alpha"), 1.0)
-    roots = torch.where(positive, torch.where(positive, shares, 1.0) ** (1 / alpha), 0.0)
-    total = reduction.sum(roots)
-    return torch.where(positive, roots / reduction.spread(torch.where(total > 0, total, 1.0)), shares)
 
 
 def _finite_alpha(alpha: Any) -> Any:

@@ -1,4 +1,4 @@
-"""Giving an optimal value its gradient by the envelope theorem, which needs no derivative of the minimiser."""
+"""Giving a value a gradient that is known, as that of an optimal value is by the envelope theorem."""
 
 from typing import Any
 
@@ -20,6 +20,26 @@ def with_gradient(value: Tensor, variable: Tensor, gradient: Tensor, less_one_at
     step = torch.where(torch.isfinite(variable), step, 0.0)
     value = value + ((gradient + gradient.detach()) / 2 * step).sum(-1, keepdim=True)
     return value if less_one_at is None else value - step.gather(-1, less_one_at)
+
+
+def straight_through(value: Tensor, soft: Tensor) -> Tensor:
+    """Return the fresh tensor ``value`` with the gradient of ``soft``, and NaN where that is."""
+    is_plain = pytorch_state.is_plain_eager(value, soft) and soft.is_cpu
+    return (
+        _StraightThrough.apply(soft, [value])
+        if is_plain and not soft.detach().sum().isnan()
+        else value + (soft - soft.detach())
+    )
+
+
+class _StraightThrough(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, soft: Tensor, held: list[Tensor]) -> Tensor:
+        return held.pop()  # an input that is returned would be a view, which cannot be changed in place
+
+    @staticmethod
+    def backward(ctx: Any, cotangent: Tensor) -> tuple[Tensor, None]:
+        return cotangent, None
 
 
 class _Envelope(torch.autograd.Function):

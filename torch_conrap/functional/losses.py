@@ -5,6 +5,7 @@ is ``conjugate(scores) + regulariser(y) - scores . y``, and its gradient in the 
 The highest score is taken out first so that large scores cancel.
 """
 
+from functools import partial
 from math import inf, prod
 from typing import Any, Literal, TypeAlias
 
@@ -20,6 +21,8 @@ from torch_conrap.functional.envelope import with_gradient
 from torch_conrap.functional.regularisers import NORM, TSALLIS, Regulariser, row_sum
 from torch_conrap.functional.top_k import scores_of
 from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.integration import fused
+from torch_conrap.problem.problem import Operand, Problem
 
 LossReduction: TypeAlias = Literal["mean", "sum", "none"]
 
@@ -32,7 +35,7 @@ def sparsemax_loss(
     >>> tc.sparsemax_loss(torch.tensor([[0.5, 0.0, -1.0]]), torch.tensor([0]))
     tensor(0.0625)
     """
-    return _loss(TSALLIS, scores, target, 2.0, ignore_index, reduction)
+    return _loss(TSALLIS, _TSALLIS_LOSS, scores, target, 2.0, ignore_index, reduction)
 
 
 def entmax_loss(
@@ -43,7 +46,7 @@ def entmax_loss(
     >>> tc.entmax_loss(torch.tensor([[1.0, 0.0, -2.0]]), torch.tensor([0]))
     tensor(0.0617)
     """
-    return _loss(TSALLIS, scores, target, alpha, ignore_index, reduction)
+    return _loss(TSALLIS, _TSALLIS_LOSS, scores, target, alpha, ignore_index, reduction)
 
 
 def normmax_loss(
@@ -54,56 +57,86 @@ def normmax_loss(
     >>> tc.normmax_loss(torch.tensor([[1.0, 0.8, -1.0]]), torch.tensor([0]))
     tensor(0.2000)
     """
-    return _loss(NORM, scores, target, alpha, ignore_index, reduction)
+    return _loss(NORM, _NORM_LOSS, scores, target, alpha, ignore_index, reduction)
 
 
 def _loss(
-    regulariser: Regulariser, scores: Tensor, target: Tensor, alpha: Any, ignore_index: int, reduction: str
+    regulariser: Regulariser,
+    row_loss: fused.RowFormula,
+    scores: Tensor,
+    target: Tensor,
+    alpha: Any,
+    ignore_index: int,
+    reduction: str,
 ) -> Tensor:
     check_choice("reduction", reduction, ("mean", "sum", "none"))
     ignore_index = arrays.as_python(ignore_index)
     if isinstance(ignore_index, bool) or not isinstance(ignore_index, int):
         raise TypeError(f"ignore_index must be an integer, got {ignore_index!r}")
     scores, target = as_data("scores", scores, masked=-inf), _as_target(target, ignore_index)
-    dim = _check_target(scores, target, ignore_index)
+    dim = _axis_of_classes(scores, target)
     if is_number(alpha) and pytorch_state.is_symbolic(alpha):
         alpha = as_operand("alpha", alpha, torch.float64, torch.device("cpu"))
-    if not target.is_floating_point():
-        target = target.long()
-    counted = None if target.is_floating_point() else (target != ignore_index).unsqueeze(dim)
-    problem = regulariser.pose(scores, alpha, {"dim": dim, "mask": counted}, offers_nan=False)
+    target = target if target.is_floating_point() else target.long()
+    counted = _counted(target, scores.shape[dim], ignore_index)
+    options = {"dim": dim} if counted is None else {"dim": dim, "mask": counted.unsqueeze(dim)}
+    problem = regulariser.pose(scores, alpha, options, offers_nan=False)
     if prod(problem.shape) != scores.numel():
         shapes = f"got shape {tuple(torch.as_tensor(alpha).shape)} for scores of shape {tuple(scores.shape)}"
         raise ValueError(f"alpha must hold at most one value for each loss, {shapes}")
-    p = regulariser.mapping(problem)
-    scores = scores_of(problem)
-    order = problem.tensor(float(alpha)) if is_number(alpha) else problem.named("objective.alpha")
 
-    # The conjugate minus the highest score, which counts as a constant. A row without scores has neither.
-    highest = scores.detach().amax(-1, keepdim=True)
-    headroom = regulariser.headroom(p.detach(), alpha if is_number(alpha) else order.detach(), scores.detach(), highest)
-    is_empty = highest == -inf if counted is None else (highest == -inf) | ~counted.movedim(dim, -1)
-    headroom, highest = torch.where(is_empty, 0.0, headroom), finite_or(highest, 0.0)
-    if not is_number(alpha):
-        headroom = with_gradient(headroom, order, -regulariser.partial(p, order))
-
-    if counted is None:
-        y = target.movedim(dim, -1).to(scores.dtype)
-        headroom, banned = with_gradient(headroom, scores, p), scores == -inf
-        gaps = torch.where(banned, 0.0, highest - scores)
-        losses = row_sum(y) * headroom + row_sum(y * gaps) + regulariser.value(y, order)
-        losses = losses + torch.where((banned & (y > 0)).any(-1, keepdim=True), inf, torch.zeros_like(losses))
-        count: Any = losses.numel()
+    p, scores = regulariser.mapping(problem), scores_of(problem)
+    inputs: dict[str, Operand] = {
+        "p": p,
+        "alpha": float(alpha) if is_number(alpha) else problem.named("objective.alpha"),
+    }
+    if target.is_floating_point():
+        headroom = fused.constant(row_loss, problem, {**inputs, "target_score": None})
+        headroom = with_gradient(_with_alpha(regulariser, headroom, p, inputs["alpha"]), scores, p)
+        losses = _of_probabilities(
+            regulariser, headroom, scores, target.movedim(dim, -1), problem.tensor(inputs["alpha"])
+        )
     else:
-        counted = counted.movedim(dim, -1)
-        classes = torch.where(counted, target.unsqueeze(-1), 0)
-        losses = with_gradient(headroom + (highest - scores.detach().gather(-1, classes)), scores, p, classes)
-        losses, count = torch.where(counted, losses, 0.0), counted.sum()
+        classes = (target if counted is None else torch.where(counted, target, 0)).unsqueeze(-1)
+        inputs["target_score"] = scores.detach().gather(-1, classes)
+        losses = _with_alpha(regulariser, fused.constant(row_loss, problem, inputs), p, inputs["alpha"])
+        losses = with_gradient(losses, scores, p, classes)
+        losses = losses if counted is None else torch.where(counted.unsqueeze(-1), losses, 0.0)
+    if reduction == "none":
+        return problem.in_result_type(losses.squeeze(-1))
+    if reduction == "sum":
+        return problem.in_result_type(losses.sum())
+    return problem.in_result_type(losses.mean() if counted is None else losses.sum() / counted.sum())
+
+
+def _row_loss(regulariser: Regulariser, problem: Problem) -> Tensor:
+    """Return the conjugate minus the score of the target, or without a target minus the highest score."""
+    # A term that has alpha for a parameter knows which of its values make the powers vanish.
+    alpha = problem.named("objective.alpha" if "objective.alpha" in problem.operands else "alpha")
+    highest, headroom = regulariser.headroom(problem.reduction(), problem.named("p"), scores_of(problem), alpha)
+    # A row without scores has neither.
+    headroom, target_score = torch.where(highest == -inf, 0.0, headroom), problem.optional("target_score")
+    if target_score is None:
+        return headroom
     # Rounding can leave a perfect prediction just below zero.
-    losses = (losses - losses.detach().clamp(max=0.0)).squeeze(-1)
-    return problem.in_result_type(
-        losses if reduction == "none" else losses.sum() if reduction == "sum" else losses.sum() / count
-    )
+    return torch.clamp(headroom + (finite_or(highest, 0.0) - target_score), min=0.0)
+
+
+# Made once, since a kernel is kept under its formula.
+_TSALLIS_LOSS, _NORM_LOSS = partial(_row_loss, TSALLIS), partial(_row_loss, NORM)
+
+
+def _with_alpha(regulariser: Regulariser, value: Tensor, p: Tensor, alpha: Operand) -> Tensor:
+    """Give a value that holds the conjugate its gradient in alpha."""
+    return with_gradient(value, alpha, -regulariser.partial(p, alpha)) if isinstance(alpha, Tensor) else value
+
+
+def _of_probabilities(regulariser: Regulariser, headroom: Tensor, scores: Tensor, y: Tensor, alpha: Tensor) -> Tensor:
+    y, banned, highest = y.to(scores.dtype), scores == -inf, finite_or(scores.detach().amax(-1, keepdim=True), 0.0)
+    gaps = torch.where(banned, 0.0, highest - scores)
+    losses = row_sum(y) * headroom + row_sum(y * gaps) + regulariser.value(y, alpha)
+    losses = losses + torch.where((banned & (y > 0)).any(-1, keepdim=True), inf, torch.zeros_like(losses))
+    return losses - losses.detach().clamp(max=0.0)
 
 
 def _as_target(target: Any, ignore_index: int) -> Tensor:
@@ -112,8 +145,8 @@ def _as_target(target: Any, ignore_index: int) -> Tensor:
     return probabilities if probabilities.is_floating_point() else as_data("target", target, masked=ignore_index)
 
 
-def _check_target(scores: Tensor, target: Tensor, ignore_index: int) -> int:
-    """Return the axis of the classes."""
+def _axis_of_classes(scores: Tensor, target: Tensor) -> int:
+    """Return the axis of the classes, if the target's type and shape fit the scores."""
     if target.dtype == torch.bool or target.is_complex():
         raise TypeError(f"target must hold integer classes or real probabilities, got {target.dtype}")
     shape, dim = tuple(scores.shape), min(1, scores.dim() - 1)
@@ -125,13 +158,20 @@ def _check_target(scores: Tensor, target: Tensor, ignore_index: int) -> int:
             f"target must hold integer classes of shape {of_classes} or probabilities of shape {shape}, "
             f"got {target.dtype} of shape {tuple(target.shape)}"
         )
-    if pytorch_state.is_plain_eager(target):
-        if target.is_floating_point():
-            wrong, rule = target < 0, "probabilities >= 0"
-        else:
-            target = target.long()
-            wrong = ((target < 0) | (target >= shape[dim])) & (target != ignore_index)
-            rule = f"classes from 0 to {shape[dim] - 1} or ignore_index ({ignore_index})"
+    return dim
+
+
+def _counted(target: Tensor, classes: int, ignore_index: int) -> Tensor | None:
+    """Check the target's values where they can be read. Return which losses count, or None if all are known to."""
+    can_read, is_probability = pytorch_state.is_plain_eager(target) and target.numel() > 0, target.is_floating_point()
+    if can_read:
+        least, greatest = (end.item() for end in torch.aminmax(target.detach()))
+        if least >= 0 and (is_probability or (greatest < classes and not least <= ignore_index <= greatest)):
+            return None
+        wrong, rule = target < 0, "probabilities >= 0"
+        if not is_probability:
+            wrong = (wrong | (target >= classes)) & (target != ignore_index)
+            rule = f"classes from 0 to {classes - 1} or ignore_index ({ignore_index})"
         if wrong.any():
             raise ValueError(f"target must hold {rule}, got {target[wrong][0].item()}")
-    return dim
+    return None if is_probability else target != ignore_index

@@ -60,6 +60,8 @@ DECOMPOSITIONS: dict[str, Callable[..., Any]] = {
     "sign": lambda x: torch.where(x > 0, 1.0, torch.where(x < 0, -1.0, 0.0)),
     "at_least": lambda x, bound: torch.where(x < bound, bound, x),
     "at_most": lambda x, bound: torch.where(x > bound, bound, x),
+    "within": lambda x, low, high: DECOMPOSITIONS["at_most"](DECOMPOSITIONS["at_least"](x, low), high),
+    "finite_or": lambda x, fallback: torch.where(abs(x) < inf, x, fallback),
     "maximum": lambda a, b: torch.where((a < b) | (b != b), b, a),
     "minimum": lambda a, b: torch.where((a > b) | (b != b), b, a),
     "sigmoid": lambda x: 1 / (1 + torch.exp(-x)),

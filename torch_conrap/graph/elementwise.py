@@ -35,13 +35,15 @@ def ray(direction: Tensor) -> Tensor:
 
 def finite_or(value: Tensor, fallback: Tensor | float) -> Tensor:
     """Return ``value`` where it is finite and ``fallback`` elsewhere."""
+    if isinstance(cast(object, value), Symbol):
+        return apply("finite_or", value, fallback).as_tensor()
     return torch.where(torch.isfinite(value), value, fallback)
 
 
 def within(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     """Return ``torch.clamp``, for bounds that are known not to be NaN."""
     if isinstance(cast(object, x), Symbol):
-        return apply("at_most", apply("at_least", x, low), high).as_tensor()
+        return apply("within", x, low, high).as_tensor()
     return torch.clamp(x, low, high)
 
 

@@ -10,10 +10,11 @@ from torch import Tensor
 from torch_conrap.graph.nodes import Graph, Node, in_order
 from torch_conrap.graph.operations import OPERATIONS
 
-# These take a number in no place, or not in every place.
-_NEED_TENSORS = ("hypot", "maximum", "minimum", "at_least", "at_most")
+# These take numbers for all arguments but the first, or for none; and these for none.
+_TAKE_NUMBERS = ("at_least", "at_most", "within", "finite_or")
+_NEED_TENSORS = (*_TAKE_NUMBERS, "hypot", "maximum", "minimum")
 # Reading whether a loop is done stalls an accelerator, so it takes some steps between reads.
-_STEPS_BEFORE_FIRST_READ, _STEPS_PER_READ = 5, 2
+_STEPS_BEFORE_FIRST_READ, _STEPS_PER_READ = 4, 2
 
 
 class Totals(Protocol):
@@ -89,8 +90,8 @@ class _Run:
         if op in ("and", "or") and any(are_numbers):
             flag, other = args if are_numbers[0] else args[::-1]
             return other if flag == (op == "and") else flag
-        if op in ("at_least", "at_most") and are_numbers[1]:
-            return operation.on_tensors(args[0], float(self.rounded(args[1])))
+        if op in _TAKE_NUMBERS and all(are_numbers[1:]):
+            return operation.on_tensors(args[0], *[float(self.rounded(number)) for number in args[1:]])
         if op == "where" or op in _NEED_TENSORS or are_numbers[0]:
             args = [self.tensor(arg) for arg in args]
         return operation.on_tensors(*args)

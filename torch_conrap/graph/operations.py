@@ -2,10 +2,12 @@
 
 import operator
 from collections.abc import Callable
+from math import inf
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 
 class Operation(NamedTuple):
@@ -18,6 +20,12 @@ class Operation(NamedTuple):
 
 def _both(function: Callable[..., Any], *, is_boolean: bool = False) -> Operation:
     return Operation(function, function, is_boolean)
+
+
+def _finite_or(value: Tensor, fallback: Tensor | float) -> Tensor:
+    if isinstance(fallback, Tensor):
+        return torch.where(value.abs() < inf, value, fallback)
+    return torch.nan_to_num(value, fallback, fallback, fallback)
 
 
 OPERATIONS = {
@@ -41,9 +49,11 @@ OPERATIONS = {
     "hypot": Operation(torch.hypot, np.hypot),
     "maximum": Operation(torch.maximum, np.maximum),
     "minimum": Operation(torch.minimum, np.minimum),
-    # The same two for a second argument that is never NaN, which a processor does in one instruction.
+    # The same two for a bound that is never NaN, which a processor does in one instruction; and both at once.
     "at_least": Operation(torch.clamp_min, np.maximum),
     "at_most": Operation(torch.clamp_max, np.minimum),
+    "within": Operation(torch.clamp, lambda x, low, high: np.minimum(np.maximum(x, low), high)),
+    "finite_or": Operation(_finite_or, lambda x, fallback: x if np.isfinite(x) else fallback),
     "where": Operation(torch.where, lambda condition, a, b: a if condition else b),
     "lt": _both(operator.lt, is_boolean=True),
     "le": _both(operator.le, is_boolean=True),

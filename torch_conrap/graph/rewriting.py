@@ -19,6 +19,10 @@ def simplified(
     """Return a simpler node for ``op(*args)``, or None. Not all of the arguments are constants."""
     if op == "where":
         return _selection(apply, *args)
+    if op == "within":
+        x, low, high = args
+        is_one_sided = low.equals(-inf) or high.equals(inf)
+        return apply("at_most", apply("at_least", x, low), high) if is_one_sided else None
     if len(args) == 1:
         (a,) = args
         if op == a.op and op in ("neg", "not"):
@@ -44,6 +48,8 @@ def simplified(
         return apply("at_least" if op == "maximum" else "at_most", a, b)
     if op in ("at_least", "at_most") and a.op == op and a.args[1] is b:
         return a
+    if op == "finite_or" and a.op == "constant":
+        return a if abs(a.value) < inf else b
     if op == "lt" and (a is b or a.equals(inf) or b.equals(-inf)):
         return constant(False)
     return _power(apply, constant, a, b.value) if op == "pow" and b.op == "constant" else None

@@ -2,7 +2,7 @@
 
 import ctypes
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cache
 from types import ModuleType
 
@@ -79,6 +79,9 @@ class CpuBackend:
         operands["x"] = workspace[-1] if workspace else ragged.sort(answer.x)
         gradients, _ = launch.run(task, problem, operands, ragged=ragged, already_sorted="x")
         return {name: value if name == "budget" else ragged.unsort(value) for name, value in gradients.items()}
+
+    def evaluate(self, task: tasks.Task, problem: Problem, inputs: Mapping[str, Operand]) -> Mapping[str, Tensor]:
+        return _launching().run(task, problem, {**problem.operands, **inputs})[0]
 
     def _multiplier_of_sample(self, problem: Problem) -> Tensor | None:
         """Return a warm start for long problems, unless a sample would miss the few entries of a sparse answer."""

@@ -73,7 +73,7 @@ def run(
     """
     team, longest = threads.available(), None if ragged is None else ragged.longest()
     layouts = [(x.shape, x.stride(), x.dtype) if isinstance(x, Tensor) else x for x in operands.values()]
-    key = (task, team, longest, *layouts)
+    key = (task, team, longest, problem.shape, *layouts)
     plan = _plans.get(key)
     if plan is None:
         if len(_plans) >= _PLAN_LIMIT:
@@ -158,7 +158,9 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
         inputs += [_Input(node.name, word, node.per_entry, prepare)] if value.numel() else []
     for name, node in graph.outputs.items():
         kind = torch.int64 if name in tasks.COUNTS else dtype
-        word = add_column(Column(name, kind, node.per_entry, is_output=True), shape[-1] if node.per_entry else 1)
+        word = add_column(
+            Column(node.buffer or name, kind, node.per_entry, is_output=True), shape[-1] if node.per_entry else 1
+        )
         outputs.append(
             _Output(name, word, *((shape, strides) if node.per_entry else (each, _strides(each, None))), kind)
         )

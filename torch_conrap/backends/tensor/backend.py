@@ -1,6 +1,6 @@
 """The backend that takes every problem."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import cast
 
 import torch
@@ -55,6 +55,9 @@ class TensorBackend:
         workspace: Sequence[Tensor],
     ) -> dict[str, Tensor]:
         return gradients.pull_back(problem, answer, wanted, cotangents)
+
+    def evaluate(self, task: tasks.Task, problem: Problem, inputs: Mapping[str, Operand]) -> Mapping[str, Tensor]:
+        return task.formula(problem.refilled({**problem.operands, **inputs}), task.setting)
 
 
 def _whole(value: Tensor, shape: tuple[int, ...]) -> Tensor:
