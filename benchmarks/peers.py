@@ -1,11 +1,13 @@
-"""Speed-ups over entmax, optax and cvxpylayers: forward plus backward, after checking that the answers agree."""
+"""Speed-ups over entmax, optax, Moreau and cvxpylayers: forward plus backward, after checking that the answers agree."""
 
 from functools import partial
 
 import cvxpy as cp
 import entmax
+import moreau
 import torch
 from cvxpylayers.torch import CvxpyLayer
+from moreau.torch import Solver
 
 import torch_conrap as tc
 from benchmarks.harness import SHAPES, both_passes, check_agreement, heading, ms, race, row, times
@@ -88,16 +90,29 @@ def sparsemax_elsewhere() -> None:
         )
 
 
+def by_moreau(method: str, budget: float, rows: int, n: int):
+    """Return the projection onto the capped simplex by one of Moreau's solvers."""
+    constraints = torch.cat([torch.ones(1, n), -torch.eye(n), torch.eye(n)]).double().to_sparse_csr()
+    cones = moreau.Cones(num_zero_cones=1, num_nonneg_cones=2 * n)
+    structure = (torch.arange(n + 1), torch.arange(n), constraints.crow_indices(), constraints.col_indices())
+    solver = Solver(n, 2 * n + 1, *structure, cones, moreau.Settings(solver=method, device="cpu", batch_size=rows))
+    ends = torch.cat([torch.tensor([budget]), torch.zeros(n), torch.ones(n)]).double().repeat(rows, 1)
+    return lambda y: solver.solve(torch.ones(n).double(), constraints.values(), -y, ends).x
+
+
 def capped_simplex() -> None:
     x, point = cp.Variable(100), cp.Parameter(100)
     layer = CvxpyLayer(
         cp.Problem(cp.Minimize(cp.sum_squares(x - point)), [cp.sum(x) == 8, x >= 0, x <= 1]), [point], [x]
     )
     y, ours = torch.randn(64, 100, dtype=torch.float64), partial(tc.project_capped_simplex, budget=8.0)
-    check_agreement(ours(y), layer(y)[0], 5e-3)
-    found = race({"ours": both_passes(ours, y), "peer": both_passes(lambda y: layer(y)[0], y)})
-    heading("A (64, 100) capped simplex, float64", ["torch_conrap", "cvxpylayers", "speed-up"])
-    row(ms(found["ours"]), ms(found["peer"]), times(found["peer"] / found["ours"]))
+    peers = {f"Moreau, {method}": by_moreau(method, 8.0, 64, 100) for method in ("ipm", "active_set")}
+    peers["cvxpylayers"] = lambda y: layer(y)[0]
+    for peer in peers.values():
+        check_agreement(ours(y), peer(y), 5e-3)
+    found = race({name: both_passes(call, y) for name, call in ({"ours": ours} | peers).items()})
+    heading("Speed-up on a (64, 100) capped simplex, float64", ["torch_conrap", *peers])
+    row(ms(found["ours"]), *(times(found[name] / found["ours"]) for name in peers))
 
 
 if __name__ == "__main__":

@@ -177,7 +177,7 @@ def below_autograd() -> Iterator[None]:
         yield
 
 
-def device_of_group(group: "torch.distributed.ProcessGroup") -> torch.device:
+def device_of_group(group: "torch.distributed.ProcessGroup | None") -> torch.device:
     """Return a device on which ``group`` can exchange a message: the CPU if it serves that."""
     served = [pair.partition(":")[0] for pair in torch.distributed.get_backend_config(group).split(",")]
     return torch.device("cpu" if "cpu" in served else served[0])

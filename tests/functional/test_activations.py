@@ -140,3 +140,18 @@ def test_fewer_entries_than_k_are_all_selected(backend, sparse):
     x = tc.soft_topk(y, k, mask=[True, False, True, False], sparse=sparse, backend=backend)
     assert x.tolist() == [1, 0, 1, 0]
     assert all((gradient == 0).all() for gradient in torch.autograd.grad(x.sum(), (y, k)))
+
+
+@pytest.mark.parametrize("shape", [(40, 30), (3, 700)])
+@pytest.mark.parametrize("alpha", [1.0, 1.5, 2.0])
+def test_bfloat16_is_read_and_written_as_it_is(backend, alpha, shape):
+    y, cotangent = torch.randn(shape).bfloat16(), torch.randn(shape).bfloat16()
+    y[1, 3], y[2] = torch.nan, -torch.inf
+    found, expected = (tc.entmax(z.requires_grad_(), alpha, backend=backend) for z in (y, y.detach().float()))
+    assert found.dtype == torch.bfloat16
+    torch.testing.assert_close(found, expected.bfloat16(), rtol=0, atol=0, equal_nan=True)
+    wide = y.detach().float().requires_grad_()
+    exact = torch.autograd.grad(tc.entmax(wide, alpha), wide, cotangent.float())[0]
+    for create_graph in (False, True):
+        (gradient,) = torch.autograd.grad(found, y, cotangent, retain_graph=True, create_graph=create_graph)
+        assert_near(gradient, exact, torch.finfo(torch.bfloat16).eps)

@@ -31,7 +31,7 @@ class QuadraticProgram(NamedTuple):
 
     def take(self, rows: Tensor | slice) -> "QuadraticProgram":
         """Return some of the problems."""
-        return QuadraticProgram(matrices.take(self.matrix, rows), *(field[rows] for field in self[1:]))  # type: ignore[index]
+        return QuadraticProgram(matrices.take(self.matrix, rows), *(field[rows] for field in self[1:]))
 
     def without_budget(self) -> "QuadraticProgram":
         """Return the problems on the box alone."""

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from math import prod
-from typing import Any
 
 import torch
 import torch.distributed as dist
@@ -12,25 +11,26 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.problem.problem import Problem
 from torch_conrap.problem.shards import all_reduce, share
+from torch_conrap.problem.statement import Group
 
 # The message has one size whatever the call, since a rank with bad arguments must still take part.
 _ERROR, _SIZE, _NEGATED_SIZE, _SEGMENTS, _FIRST_FLAG, _LENGTH = 0, 1, 2, 3, 4, 32
 _ERRORS = {1: ValueError, 2: TypeError}
 
 
-def check_group(group: Any) -> None:
+def check_group(group: object) -> None:
     """Raise unless ``group`` is a process group."""
     if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
         raise TypeError(f"group must be a torch.distributed process group that holds this rank, got {group!r}")
 
 
-def count_segments(own_count: int, group: Any) -> int:
+def count_segments(own_count: int, group: Group) -> int:
     """Return the largest number of segments that any rank has seen."""
     return _exchange({_SEGMENTS: own_count}, group)[_SEGMENTS]
 
 
 @contextmanager
-def announcing_errors(group: Any) -> Iterator[None]:
+def announcing_errors(group: Group) -> Iterator[None]:
     """Pass an error on to the other ranks, which are waiting in the next exchange."""
     try:
         yield
@@ -63,12 +63,12 @@ def agree(problem: Problem, per_problem: Collection[str], surely_shared: Collect
     return problem.restated({name: share(tensors[name], group) for name in shared})
 
 
-def _exchange(fields: dict[int, int], group: Any) -> list[int]:
+def _exchange(fields: dict[int, int], group: Group) -> list[int]:
     reply = all_reduce(_message(fields, group), group, largest=True).tolist()
     if reply[_ERROR]:
         raise _ERRORS[reply[_ERROR]]("another rank of the group passed a bad argument; see its error")
     return reply
 
 
-def _message(fields: dict[int, int], group: Any) -> Tensor:
+def _message(fields: dict[int, int], group: Group) -> Tensor:
     return torch.tensor([fields.get(at, 0) for at in range(_LENGTH)], device=pytorch_state.device_of_group(group))

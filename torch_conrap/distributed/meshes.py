@@ -13,7 +13,7 @@ from torch_conrap.problem.problem import Operand
 from torch_conrap.problem.shards import all_reduce
 
 
-def is_dtensor(value: Any) -> bool:
+def is_dtensor(value: object) -> bool:
     """Tell whether ``value`` is a DTensor, without importing that slow module."""
     if type(value) is Tensor or not isinstance(value, Tensor):
         return False

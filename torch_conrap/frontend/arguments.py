@@ -43,6 +43,8 @@ class Arguments:
         mask, segments = given.pop("mask"), given.pop("segments")
         masks = [mask] * (mask is not None) + self._unmask(given)
         self._convert(given, warm_start.detach() if isinstance(warm_start, Tensor) else warm_start)
+        if request.keeps_bfloat16 and self.dtype == torch.bfloat16:
+            self.values[self.names[0]] = given[self.names[0]]
         self._add_masks(masks)
         self.has_dtensor = any([is_dtensor(value) for value in self.values.values()])  # noqa: C419
 

@@ -1,7 +1,7 @@
 """Turning what a caller passes into numbers and tensors of one type on one device."""
 
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any, TypeGuard, cast
 
 import numpy as np
 import torch
@@ -43,7 +43,7 @@ def working_type(result: torch.dtype) -> torch.dtype:
     return torch.float64 if result == torch.float64 else torch.float32
 
 
-def resolution(values: Iterable[Any], dtype: torch.dtype) -> float:
+def resolution(values: Iterable[object], dtype: torch.dtype) -> float:
     """Return the largest epsilon among ``dtype`` and the floating tensors of ``values``."""
     coarsest = torch.finfo(dtype).eps
     for value in values:
@@ -64,12 +64,12 @@ def common_device(labelled: Iterable[tuple[str, object]]) -> torch.device:
     return torch.empty(0).device if device is None else device
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     """Tell whether ``value`` is a Python or NumPy real number."""
     return isinstance(value, (float, int, np.floating, np.integer))
 
 
-def as_operand(label: str, value: Any, dtype: torch.dtype, device: torch.device) -> Tensor | float:
+def as_operand(label: str, value: object, dtype: torch.dtype, device: torch.device) -> Tensor | float:
     """Return a number as a float, and anything else as a tensor."""
     if isinstance(value, Tensor):
         if value.layout != torch.strided or value.is_nested:
@@ -86,7 +86,7 @@ def as_operand(label: str, value: Any, dtype: torch.dtype, device: torch.device)
     return _as_tensor(label, value, dtype, device)
 
 
-def as_data(label: str, value: Any, masked: float) -> Tensor:
+def as_data(label: str, value: object, masked: float) -> Tensor:
     """Return a tensor or an array-like as a tensor of its own type, with the value ``masked`` where it was masked."""
     value, hidden = arrays.unmask(value)
     if not isinstance(value, (Tensor, np.ndarray)):
@@ -99,7 +99,7 @@ def as_data(label: str, value: Any, masked: float) -> Tensor:
     )
 
 
-def as_mask(mask: Any, device: torch.device) -> Tensor:
+def as_mask(mask: object, device: torch.device) -> Tensor:
     """Return a boolean tensor."""
     mask = _as_tensor("mask", arrays.unmask(mask)[0], None, device)
     if mask.dtype != torch.bool:
@@ -107,7 +107,7 @@ def as_mask(mask: Any, device: torch.device) -> Tensor:
     return mask
 
 
-def as_segments(segments: Any, num_segments: Any, device: torch.device) -> tuple[Tensor, int | None]:
+def as_segments(segments: object, num_segments: Any, device: torch.device) -> tuple[Tensor, int | None]:
     """Return the ids as int64, and their count if it was given."""
     ids = _as_tensor("segments", arrays.whole("segments", segments), None, device)
     if ids.numel() > 0 and (ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool):
@@ -123,7 +123,7 @@ def as_segments(segments: Any, num_segments: Any, device: torch.device) -> tuple
     return ids.long(), num_segments
 
 
-def _as_tensor(label: str, value: Any, dtype: torch.dtype | None, device: torch.device) -> Tensor:
+def _as_tensor(label: str, value: object, dtype: torch.dtype | None, device: torch.device) -> Tensor:
     if isinstance(value, np.ndarray):
         value = _from_numpy(label, value)
     if isinstance(value, Tensor):
@@ -140,7 +140,7 @@ def _as_tensor(label: str, value: Any, dtype: torch.dtype | None, device: torch.
         raise TypeError(f"{rule}, got {value!r:.80}") from error
 
 
-def _holds_graph(value: Any) -> bool:
+def _holds_graph(value: object) -> bool:
     if isinstance(value, (list, tuple)):
         return any(_holds_graph(item) for item in value if not isinstance(item, (int, float)))
     return isinstance(value, Tensor) and value.requires_grad

@@ -25,7 +25,15 @@ def recalled(request: Request, validated: Callable[[Request], Problem | None]) -
 
     # The key holds all that validation looks at.
     given = request.values()
-    parts: list[object] = [objective, usage, request.sense, request.offers_nan, *options, *request.labels.values()]
+    parts: list[object] = [
+        objective,
+        usage,
+        request.sense,
+        request.offers_nan,
+        request.keeps_bfloat16,
+        *options,
+        *request.labels.values(),
+    ]
     for value in (*given, *options.values()):
         kind = type(value)
         if kind in _PLAIN_SETTINGS:

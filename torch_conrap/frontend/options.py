@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_conrap.methods.base import Method
+from torch_conrap.problem.statement import Group
 
 Value: TypeAlias = Tensor | float | Sequence[Any] | NDArray[Any]
 Dim: TypeAlias = int | Sequence[int]
@@ -23,7 +24,7 @@ class ActivationOptions(TypedDict, total=False):
     backend: Literal["auto", "numba", "torch"]
     segments: Value | None
     num_segments: int | None
-    group: Any
+    group: Group
 
 
 class Options(ActivationOptions, total=False):
@@ -35,7 +36,7 @@ class Options(ActivationOptions, total=False):
 OPTION_NAMES = ("dim", "mask", "on_failure", "method", "backend", "segments", "num_segments", "group", "warm_start")
 
 
-def check_option_names(options: Mapping[str, Any]) -> None:
+def check_option_names(options: Mapping[str, object]) -> None:
     """Raise for a keyword that is no option."""
     for name in options:
         if name not in OPTION_NAMES:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from math import inf
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,11 +19,8 @@ from torch_conrap.methods import naming
 from torch_conrap.problem.axes import Layout, Mesh
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.shards import share
-from torch_conrap.problem.statement import Statement
+from torch_conrap.problem.statement import Group, Statement
 from torch_conrap.terms import Linear, Term
-
-if TYPE_CHECKING:
-    from torch.distributed import ProcessGroup
 
 
 def pose(
@@ -37,11 +34,12 @@ def pose(
     upper: object = inf,
     labels: Mapping[str, str] | None = None,
     offers_nan: bool = True,
+    keeps_bfloat16: bool = False,
 ) -> Problem:
     """Validate a call. The arguments are those of a ``Request``."""
     usage = Linear(1.0) if usage is None else usage
     request, is_compiling = (
-        Request(objective, usage, lower, upper, budget, sense, options, labels or {}, offers_nan),
+        Request(objective, usage, lower, upper, budget, sense, options, labels or {}, offers_nan, keeps_bfloat16),
         torch.compiler.is_compiling(),
     )
     if options.get("group") is None:
@@ -74,9 +72,7 @@ def _pose_local(request: Request) -> Problem | None:
     return None if arguments.has_dtensor else _spread(_arrange(request, arguments), arguments)
 
 
-def _arrange(
-    request: Request, arguments: Arguments, group: "ProcessGroup | None" = None, mesh: Mesh | None = None
-) -> Problem:
+def _arrange(request: Request, arguments: Arguments, group: Group = None, mesh: Mesh | None = None) -> Problem:
     """Check the options, and bring the problem's axis last."""
     options, sense = request.options, request.sense
     check_option_names(options)

@@ -2,10 +2,12 @@
 
 from collections.abc import Mapping
 from math import inf
-from typing import Any, Unpack
+from typing import Unpack
 
+import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.options import ActivationOptions, Dim, Value
 from torch_conrap.frontend.posing import answer_of, minimiser, pose
@@ -94,22 +96,29 @@ def soft_topk(
     return problem.restore(straight_through(hard_top_k(problem), soft) if hard else soft)
 
 
-def pose_entmax(scores: Value, alpha: Any, options: Mapping[str, Any], *, offers_nan: bool = True) -> Problem:
+def pose_entmax(scores: Value, alpha: Value, options: Mapping[str, object], *, is_loss: bool = False) -> Problem:
     """State the problem of entmax, by a cheaper term where ``alpha`` is a number that has one."""
     objective: Term
     if conversion.is_number(alpha) and alpha in (1, 1.5, 2):
         objective = Shannon(scores) if alpha == 1 else Tsallis15(scores) if alpha == 1.5 else SquaredDistance(scores)
     else:
         objective = Tsallis(scores, _finite_alpha(alpha))
-    return pose(objective, 1.0, options, lower=0.0, labels=_LABELS, offers_nan=offers_nan)
+    keeps_bfloat16 = not is_loss and type(objective) is not Tsallis and _is_eager_bfloat16(scores)
+    return pose(
+        objective, 1.0, options, lower=0.0, labels=_LABELS, offers_nan=not is_loss, keeps_bfloat16=keeps_bfloat16
+    )
 
 
-def pose_normmax(scores: Value, alpha: Any, options: Mapping[str, Any], *, offers_nan: bool = True) -> Problem:
+def pose_normmax(scores: Value, alpha: Value, options: Mapping[str, object], *, is_loss: bool = False) -> Problem:
     """State the separable problem that normmax reduces to."""
-    return pose(NormShares(scores, _finite_alpha(alpha)), 1.0, options, lower=0.0, offers_nan=offers_nan)
+    return pose(NormShares(scores, _finite_alpha(alpha)), 1.0, options, lower=0.0, offers_nan=not is_loss)
 
 
-def _finite_alpha(alpha: Any) -> Any:
+def _is_eager_bfloat16(scores: Value) -> bool:
+    return isinstance(scores, Tensor) and scores.dtype == torch.bfloat16 and pytorch_state.is_plain_eager(scores)
+
+
+def _finite_alpha(alpha: Value) -> Value:
     if conversion.is_number(alpha) and abs(alpha) == inf:
         raise ValueError(f"alpha must be finite, got {alpha!r}")
     return alpha

@@ -7,7 +7,7 @@ The highest score is taken out first so that large scores cancel.
 
 from functools import partial
 from math import inf, prod
-from typing import Any, Literal, TypeAlias
+from typing import Literal, TypeAlias
 
 import torch
 from torch import Tensor
@@ -65,7 +65,7 @@ def _loss(
     row_loss: fused.RowFormula,
     scores: Tensor,
     target: Tensor,
-    alpha: Any,
+    alpha: Value,
     ignore_index: int,
     reduction: str,
 ) -> Tensor:
@@ -80,7 +80,7 @@ def _loss(
     target = target if target.is_floating_point() else target.long()
     counted = _counted(target, scores.shape[dim], ignore_index)
     options = {"dim": dim} if counted is None else {"dim": dim, "mask": counted.unsqueeze(dim)}
-    problem = regulariser.pose(scores, alpha, options, offers_nan=False)
+    problem = regulariser.pose(scores, alpha, options, is_loss=True)
     if prod(problem.shape) != scores.numel():
         shapes = f"got shape {tuple(torch.as_tensor(alpha).shape)} for scores of shape {tuple(scores.shape)}"
         raise ValueError(f"alpha must hold at most one value for each loss, {shapes}")
@@ -139,7 +139,7 @@ def _of_probabilities(regulariser: Regulariser, headroom: Tensor, scores: Tensor
     return losses - losses.detach().clamp(max=0.0)
 
 
-def _as_target(target: Any, ignore_index: int) -> Tensor:
+def _as_target(target: object, ignore_index: int) -> Tensor:
     """Return the target as a tensor. A masked class is ignored, and a masked probability is 0."""
     probabilities = as_data("target", target, masked=0)
     return probabilities if probabilities.is_floating_point() else as_data("target", target, masked=ignore_index)

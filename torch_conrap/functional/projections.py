@@ -93,7 +93,7 @@ def project_lp_ball(y: Value, radius: Value = 1.0, *, p: float, **options: Unpac
         like = y if isinstance(y, Tensor) and y.is_floating_point() else torch.empty(0)
         radius = conversion.as_operand("radius", radius, like.dtype, like.device)
     # The usage is measured in radii, unless the radius is no unit.
-    unit = _select((radius > 0) & (radius < inf), radius, 1)  # type: ignore[operator]
+    unit = _select((radius > 0) & (radius < inf), radius, 1)
     usage = BallMeasure(unit, 2.0 if p == inf else p)
     ball = pose(BallDistance(y), radius, options, usage=usage, sense="<=", labels=_BALL_LABELS)
     return minimiser(_as_box(ball) if p == inf else ball)

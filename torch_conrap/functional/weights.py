@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -52,7 +52,7 @@ def project_after_step(
             raise TypeError(f"parameters must be leaf tensors such as module.weight, got {tensor!r:.80}")
 
     @torch.no_grad()
-    def project(*_: Any) -> None:
+    def project(*_: object) -> None:
         for tensor in tensors:
             tensor.copy_(_project(projection, tensor))
 
@@ -82,14 +82,14 @@ def _project(projection: Projection, weight: Tensor) -> Tensor:
     return projected.to(weight.dtype)
 
 
-def _is_ours(projection: Any) -> bool:
+def _is_ours(projection: Projection) -> bool:
     """Tell whether the code that takes the arguments is the package's own."""
     function = projection.func if isinstance(projection, partial) else projection
     code = type(function).forward if isinstance(function, nn.Module) else function
     return str(getattr(code, "__module__", "")).startswith("torch_conrap.")
 
 
-def _check_projection(projection: Any) -> None:
+def _check_projection(projection: object) -> None:
     if not callable(projection) or isinstance(projection, type):
         raise TypeError(
             f"projection must be a function or a module such as tc.nn.SimplexProjection(), got {projection!r:.80}"

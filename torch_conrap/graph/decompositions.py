@@ -1,13 +1,14 @@
-"""Operations in terms of simpler ones, for a device that lacks them. They take symbols, or any value like one."""
+"""Operations in terms of simpler ones, for a device that lacks them. They run on symbols and on tensors."""
 
 from collections.abc import Callable
 from math import inf, nan
 from typing import Any
 
 import torch
+from torch import Tensor
 
 
-def _sinh(x: Any) -> Any:
+def _sinh(x: Tensor) -> Tensor:
     half = torch.expm1(0.5 * abs(x))  # halving the argument puts off the overflow
     grown = half * (half + 2)
     return torch.sign(x) * torch.where(
@@ -15,29 +16,29 @@ def _sinh(x: Any) -> Any:
     )
 
 
-def _cosh(x: Any) -> Any:
+def _cosh(x: Tensor) -> Tensor:
     half = torch.expm1(0.5 * abs(x)) + 1
     return 0.5 * half * half + 0.5 / (half * half)
 
 
-def _tanh(x: Any) -> Any:
+def _tanh(x: Tensor) -> Tensor:
     fall = torch.expm1(-2 * abs(x))
     return torch.sign(x) * -fall / (fall + 2)
 
 
-def _hypot(a: Any, b: Any) -> Any:
+def _hypot(a: Tensor, b: Tensor) -> Tensor:
     larger, smaller = torch.maximum(abs(a), abs(b)), torch.minimum(abs(a), abs(b))
     length = torch.where(larger == 0, 0.0, larger * torch.sqrt(1 + (smaller / larger) * (smaller / larger)))
     return torch.where((abs(a) == inf) | (abs(b) == inf), inf, length)
 
 
-def _is_whole(x: Any) -> Any:
+def _is_whole(x: Tensor) -> Tensor:
     # Adding this rounds a smaller number to a whole one, and all larger ones are whole.
     rounder = 1 / torch.finfo(x.dtype).eps
     return (abs(x) >= rounder) | ((abs(x) + rounder) - rounder == abs(x))
 
 
-def _power(base: Any, exponent: Any) -> Any:
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
     size = torch.where((abs(base) == 1) & (abs(exponent) == inf), 1.0, torch.exp(exponent * torch.log(abs(base))))
     size = torch.where(exponent == 2, base * base, torch.where(exponent == 1, abs(base), size))
     of_negative = torch.where(_is_whole(exponent), torch.where(_is_whole(0.5 * exponent), size, -size), nan)
@@ -45,12 +46,12 @@ def _power(base: Any, exponent: Any) -> Any:
     return torch.where((exponent == 0) | (base == 1), 1.0, torch.where(base < 0, of_negative, size))
 
 
-def _log1p(x: Any) -> Any:
+def _log1p(x: Tensor) -> Tensor:
     whole = 1 + x
     return torch.log(whole) + torch.where((whole > 0) & (whole < inf), (x - (whole - 1)) / whole, 0.0)
 
 
-def _expm1(x: Any) -> Any:
+def _expm1(x: Tensor) -> Tensor:
     grown = torch.exp(x)  # Kahan's quotient cancels its rounding
     near_zero = torch.where(grown == 1, x, (grown - 1) * x / torch.log(grown))
     return torch.where(abs(x) < 0.5, near_zero, grown - 1)

@@ -1,7 +1,7 @@
 """Running a graph on tensors."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import torch
@@ -15,6 +15,10 @@ _TAKE_NUMBERS = ("at_least", "at_most", "within", "finite_or")
 _NEED_TENSORS = (*_TAKE_NUMBERS, "hypot", "maximum", "minimum")
 # Reading whether a loop is done stalls an accelerator, so it takes some steps between reads.
 _STEPS_BEFORE_FIRST_READ, _STEPS_PER_READ = 4, 2
+
+
+# A tensor, a number for as long as it depends on numbers alone, or the list of a region's results.
+Value: TypeAlias = Any
 
 
 class Totals(Protocol):
@@ -37,14 +41,14 @@ def evaluate(
 
 
 class _Run:
-    """Values are tensors, or numbers for as long as they depend on numbers alone."""
-
     def __init__(self, inputs: Mapping[str, Tensor | float], like: Tensor, totals: Totals | None) -> None:
         self.inputs, self.like, self.totals = inputs, like, totals
         self.real = np.float64 if like.dtype == torch.float64 else np.float32
         self.lifted: dict[str, Tensor] = {}
 
-    def block(self, roots: Iterable[Node], values: dict[Node, Any], order: Sequence[Node] | None = None) -> list[Any]:
+    def block(
+        self, roots: Iterable[Node], values: dict[Node, Value], order: Sequence[Node] | None = None
+    ) -> list[Value]:
         roots = list(roots)
         order = in_order(roots, values) if order is None else order
         # Dropping a value after its last use lets the allocator hand out memory that is still in the cache.
@@ -57,11 +61,11 @@ class _Run:
                     values.pop(arg, None)
         return [values[root] for root in roots]
 
-    def argument(self, node: Node, arg: Node, value: Any) -> Any:
+    def argument(self, node: Node, arg: Node, value: Value) -> Value:
         is_spread = self.totals is not None and node.per_entry and not arg.per_entry and isinstance(value, Tensor)
         return self.totals.spread(value) if self.totals and is_spread and value.dim() else value
 
-    def node(self, node: Node, args: list[Any]) -> Any:
+    def node(self, node: Node, args: list[Value]) -> Value:
         op = node.op
         if op in OPERATIONS:
             return self.elementwise(op, args)
@@ -79,7 +83,7 @@ class _Run:
             return getattr(self.totals, op)(self.tensor(args[0]))
         return args[0]  # a store
 
-    def elementwise(self, op: str, args: list[Any]) -> Any:
+    def elementwise(self, op: str, args: list[Value]) -> Value:
         operation, are_numbers = OPERATIONS[op], [isinstance(arg, (float, int)) for arg in args]
         if all(are_numbers):
             with np.errstate(all="ignore"):
@@ -96,13 +100,13 @@ class _Run:
             args = [self.tensor(arg) for arg in args]
         return operation.on_tensors(*args)
 
-    def loop(self, node: Node, args: list[Any]) -> list[Any]:
+    def loop(self, node: Node, args: list[Value]) -> list[Value]:
         region = node.body
         count = len(region.variables)
         state, outer = args[:count], dict(zip(node.args[count:], args[count:], strict=True))
         order = in_order(region.results, {*outer, *region.variables})
 
-        def step(old: list[Any]) -> list[Any]:
+        def step(old: list[Value]) -> list[Value]:
             new = self.block(region.results, {**outer, **dict(zip(region.variables, old, strict=True))}, order)
             if region.is_idempotent:
                 return new
@@ -120,14 +124,14 @@ class _Run:
                 return state
             steps = _STEPS_PER_READ
 
-    def done(self, loop: Node, variable: Node, done: Any) -> Any:
+    def done(self, loop: Node, variable: Node, done: Value) -> Value:
         return done if loop.per_entry else self.argument(variable, loop.body.variables[-1], done)
 
     def rounded(self, number: float) -> Any:
         with np.errstate(over="ignore"):
             return self.real(number)
 
-    def tensor(self, value: Any) -> Tensor:
+    def tensor(self, value: Value) -> Tensor:
         if not isinstance(value, (float, int)):
             return value
         if repr(value) not in self.lifted:
@@ -140,7 +144,7 @@ class _Run:
         return self.lifted[repr(value)]
 
 
-def _repeat(step: Callable[[list[Any]], list[Any]], state: list[Any], times: int) -> list[Any]:
+def _repeat(step: Callable[[list[Value]], list[Value]], state: list[Value], times: int) -> list[Value]:
     for _ in range(times):
         state = step(state)
     return state

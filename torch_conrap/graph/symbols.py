@@ -3,11 +3,13 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from math import inf, log
-from typing import Any, Protocol, cast
+from typing import Any, Protocol, TypeAlias, cast
 
 import torch
 from torch import Tensor
 from torch.nn import functional
+
+Argument: TypeAlias = "Symbol | Tensor | float"
 
 
 class UntraceableError(TypeError):
@@ -34,7 +36,7 @@ class Symbol:
     def __init__(self, recorder: Recorder, node: Any) -> None:
         self.recorder, self.node, self.dtype = recorder, node, recorder.dtype
 
-    def lift(self, value: Any) -> "Symbol":
+    def lift(self, value: Argument) -> "Symbol":
         """Return a number as a symbol of the same recorder."""
         return value if isinstance(value, Symbol) else Symbol(self.recorder, self.recorder.constant(value))
 
@@ -44,7 +46,11 @@ class Symbol:
 
     @classmethod
     def __torch_function__(
-        cls, function: Any, _: object, args: Sequence[Any] = (), kwargs: Mapping[str, Any] | None = None
+        cls,
+        function: Callable[..., object],
+        _: object,
+        args: Sequence[Any] = (),
+        kwargs: Mapping[str, Any] | None = None,
     ) -> Any:
         name = function.__name__
         if function is Tensor.where:
@@ -65,34 +71,34 @@ class Symbol:
     def __bool__(self) -> bool:
         raise UntraceableError("a branch on data")
 
-    def __add__(self, other: Any) -> "Symbol":
+    def __add__(self, other: Argument) -> "Symbol":
         return apply("add", self, other)
 
-    def __radd__(self, other: Any) -> "Symbol":
+    def __radd__(self, other: Argument) -> "Symbol":
         return apply("add", other, self)
 
-    def __sub__(self, other: Any) -> "Symbol":
+    def __sub__(self, other: Argument) -> "Symbol":
         return apply("sub", self, other)
 
-    def __rsub__(self, other: Any) -> "Symbol":
+    def __rsub__(self, other: Argument) -> "Symbol":
         return apply("sub", other, self)
 
-    def __mul__(self, other: Any) -> "Symbol":
+    def __mul__(self, other: Argument) -> "Symbol":
         return apply("mul", self, other)
 
-    def __rmul__(self, other: Any) -> "Symbol":
+    def __rmul__(self, other: Argument) -> "Symbol":
         return apply("mul", other, self)
 
-    def __truediv__(self, other: Any) -> "Symbol":
+    def __truediv__(self, other: Argument) -> "Symbol":
         return apply("div", self, other)
 
-    def __rtruediv__(self, other: Any) -> "Symbol":
+    def __rtruediv__(self, other: Argument) -> "Symbol":
         return apply("div", other, self)
 
-    def __pow__(self, other: Any) -> "Symbol":
+    def __pow__(self, other: Argument) -> "Symbol":
         return apply("pow", self, other)
 
-    def __rpow__(self, other: Any) -> "Symbol":
+    def __rpow__(self, other: Argument) -> "Symbol":
         return apply("pow", other, self)
 
     def __neg__(self) -> "Symbol":
@@ -104,57 +110,58 @@ class Symbol:
     def __abs__(self) -> "Symbol":
         return apply("abs", self)
 
-    def __lt__(self, other: Any) -> "Symbol":
+    def __lt__(self, other: Argument) -> "Symbol":
         return apply("lt", self, other)
 
-    def __le__(self, other: Any) -> "Symbol":
+    def __le__(self, other: Argument) -> "Symbol":
         return apply("le", self, other)
 
-    def __gt__(self, other: Any) -> "Symbol":
+    def __gt__(self, other: Argument) -> "Symbol":
         return apply("lt", other, self)
 
-    def __ge__(self, other: Any) -> "Symbol":
+    def __ge__(self, other: Argument) -> "Symbol":
         return apply("le", other, self)
 
-    def __eq__(self, other: Any) -> "Symbol":  # type: ignore[override]
+    def __eq__(self, other: Argument) -> "Symbol":  # type: ignore[override]
         return apply("eq", self, other)
 
-    def __ne__(self, other: Any) -> "Symbol":  # type: ignore[override]
+    def __ne__(self, other: Argument) -> "Symbol":  # type: ignore[override]
         return apply("ne", self, other)
 
-    def __and__(self, other: Any) -> "Symbol":
+    def __and__(self, other: Argument) -> "Symbol":
         return apply("and", self, other)
 
-    def __or__(self, other: Any) -> "Symbol":
+    def __or__(self, other: Argument) -> "Symbol":
         return apply("or", self, other)
 
     def __invert__(self) -> "Symbol":
         return apply("not", self)
 
 
-def apply(op: str, *args: Any) -> Symbol:
+def apply(op: str, *args: Argument) -> Symbol:
     """Record an operation on symbols and numbers."""
     some = [arg for arg in args if isinstance(arg, Symbol)][0]  # noqa: RUF015  (Dynamo traces lists, not `next`)
     return Symbol(some.recorder, some.recorder.apply(op, *[some.lift(arg).node for arg in args]))
 
 
-def _clamp(x: Any, min: Any = None, max: Any = None) -> Symbol:
+def _clamp(x: Argument, min: "Argument | None" = None, max: "Argument | None" = None) -> Symbol:
     x = x if min is None else apply("maximum", x, min)
-    return x if max is None else apply("minimum", x, max)
+    return cast(Symbol, x) if max is None else apply("minimum", x, max)
 
 
-def _softplus(x: Symbol, beta: Any = 1, threshold: Any = 20) -> Symbol:
+def _softplus(x: Symbol, beta: Argument = 1, threshold: Argument = 20) -> Symbol:
     return apply("where", x * beta > threshold, x, apply("log1p", apply("exp", x * beta)) / beta)
 
 
-def _logaddexp(a: Any, b: Any) -> Symbol:
+def _logaddexp(a: Argument, b: Argument) -> Symbol:
     # Selections, and not `abs`, so that the derivatives are right where the two are equal.
-    larger, smaller = apply("where", a > b, a, b), apply("where", a > b, b, a)
+    larger, smaller = apply("where", apply("lt", b, a), a, b), apply("where", apply("lt", b, a), b, a)
     return apply("where", abs(larger) == inf, larger, larger + apply("log1p", apply("exp", smaller - larger)))
 
 
-def _xlogy(x: Any, y: Any) -> Symbol:
-    x, y = (y.lift(x), y) if isinstance(y, Symbol) else (x, x.lift(y))
+def _xlogy(x: Argument, y: Argument) -> Symbol:
+    some = y if isinstance(y, Symbol) else cast(Symbol, x)
+    x, y = some.lift(x), some.lift(y)
     return apply("where", (x == 0) & (y == y), 0.0, x * apply("log", y))
 
 

@@ -6,7 +6,7 @@ input, an earlier result or a number. Recording and replaying are plain enough f
 
 from collections.abc import Mapping, Sequence
 from math import inf
-from typing import Any
+from typing import cast
 
 import numpy as np
 import torch
@@ -34,10 +34,10 @@ class Tape:
         self.steps: list[str] = []
         self.captures: list[Tensor | float] = []
 
-    def constant(self, value: Any) -> Tensor | float:
+    def constant(self, value: object) -> Tensor | float:
         if not isinstance(value, (Tensor, float, int, np.floating, np.integer, torch.SymFloat, torch.SymInt)):
             raise UntraceableError(f"a value of type {type(value).__name__}")
-        return value
+        return cast(float, value)
 
     def apply(self, op: str, *args: str | Tensor | float) -> str:
         if op == "where" and len(args) != 3:
@@ -77,7 +77,8 @@ class Tape:
 
 def steps_of(result: Node) -> tuple[tuple[str, ...], str]:
     """Return the tape of an elementwise graph, and the name of its result."""
-    names, steps = {}, []
+    names: dict[Node, str] = {}
+    steps: list[str] = []
     for node in in_order([result]):
         names[node] = (
             node.name if node.op == "input" else repr(node.value) if node.op == "constant" else f"v{len(steps)}"

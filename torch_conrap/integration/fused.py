@@ -40,7 +40,9 @@ def differentiable(rule: Rule, problem: Problem, x: Tensor, parameter: str) -> T
     if isinstance(value, Tensor) or not _can_fuse(problem, {"x": x}):
         return rule.forward(problem.refilled({**problem.operands, "x": x}))
     # The graph must not keep the other operands alive.
-    operands = {name: None if isinstance(other, Tensor) else other for name, other in problem.operands.items()}
+    operands: dict[str, Operand] = {
+        name: None if isinstance(other, Tensor) else other for name, other in problem.operands.items()
+    }
     return saving.apply_exactly(_Fused.apply, rule, problem.refilled(operands), x)
 
 

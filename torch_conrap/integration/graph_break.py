@@ -13,7 +13,7 @@ _REASON = (
 _EXPLAINED = {"reason": _REASON} if "reason" in inspect.signature(torch.compiler.disable).parameters else {}
 
 
-@torch.compiler.disable(**_EXPLAINED)  # type: ignore[arg-type]
+@torch.compiler.disable(**_EXPLAINED)
 def run_eagerly(function: Callable[..., Any], *arguments: Any, **keywords: Any) -> Any:
     """Call ``function`` outside the graph. An export has no outside, and raises."""
     if torch.compiler.is_compiling():

@@ -1,15 +1,20 @@
 """From the ``method`` option to a method, and between a method and the text that exported programs hold."""
 
-from typing import Any
+from collections.abc import Callable
 
 from torch_conrap.errors import check_choice
 from torch_conrap.methods import Breakpoint, Chord, Newton, Pegging
 from torch_conrap.methods.base import Method
 
-_BY_NAME: dict[str, Any] = {"chord": Chord, "pegging": Pegging, "breakpoint": Breakpoint, "newton": Newton}
+_BY_NAME: dict[str, Callable[..., Method]] = {
+    "chord": Chord,
+    "pegging": Pegging,
+    "breakpoint": Breakpoint,
+    "newton": Newton,
+}
 
 
-def resolve(method: Any) -> Method | None:
+def resolve(method: object) -> Method | None:
     """Return the method that the option names, or None for the default."""
     if isinstance(method, Method):
         return method
@@ -27,7 +32,7 @@ def to_text(method: object) -> str:
     """Return text such as ``"pegging:DBR"``."""
     if not isinstance(method, Method):
         return "auto"
-    names = [name for name, kind in _BY_NAME.items() if isinstance(method, kind)]
+    names = [name for name, kind in _BY_NAME.items() if kind in type(method).__mro__]
     return f"{names[0]}:{method.setting()}"
 
 

@@ -1,6 +1,6 @@
 """The activations as modules."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ class Sparsemax(Layer):
     def __init__(self, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> None:
         super().__init__(options, dim=dim)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return activations.sparsemax(input, **self.arguments(overrides))
 
 
@@ -25,7 +25,7 @@ class Entmax(LearnsAlpha):
     def __init__(self, alpha: Value = 1.5, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> None:
         super().__init__(options, alpha=alpha, dim=dim)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return activations.entmax(input, **self.arguments(overrides))
 
 
@@ -35,7 +35,7 @@ class Normmax(LearnsAlpha):
     def __init__(self, alpha: Value = 2.0, dim: Dim = -1, **options: Unpack[ActivationOptions]) -> None:
         super().__init__(options, alpha=alpha, dim=dim)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return activations.normmax(input, **self.arguments(overrides))
 
 
@@ -45,7 +45,7 @@ class CappedSoftmax(Layer):
     def __init__(self, cap: Value, dim: Dim = -1, *, floor: Value = 0.0, **options: Unpack[ActivationOptions]) -> None:
         super().__init__(options, cap=cap, dim=dim, floor=floor)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return activations.capped_softmax(input, **self.arguments(overrides))
 
 
@@ -64,5 +64,5 @@ class SoftTopK(Layer):
     ) -> None:
         super().__init__(options, k=k, dim=dim, temperature=temperature, sparse=sparse, hard=hard)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return activations.soft_topk(input, **self.arguments(overrides))

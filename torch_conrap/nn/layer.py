@@ -12,7 +12,7 @@ from torch_conrap.frontend.options import check_option_names
 class Layer(nn.Module):
     """Holds each argument under its own name, which is also its key in the ``state_dict``."""
 
-    def __init__(self, options: Mapping[str, Any], /, **arguments: Any) -> None:
+    def __init__(self, options: Mapping[str, object], /, **arguments: object) -> None:
         super().__init__()
         check_option_names(options)
         self.argument_names = (*arguments, *options)
@@ -23,7 +23,7 @@ class Layer(nn.Module):
             else:
                 setattr(self, name, value)
 
-    def arguments(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, overrides: Mapping[str, object]) -> dict[str, Any]:
         """Return the arguments for one call."""
         return {**{name: getattr(self, name) for name in self.argument_names}, **overrides}
 
@@ -43,9 +43,9 @@ class LearnsAlpha(Layer):
         alpha = self.alpha
         return torch.where(alpha >= 1, alpha, 2 - alpha) if "alpha" in self._parameters else alpha
 
-    def arguments(self, overrides: Mapping[str, Any]) -> dict[str, Any]:
+    def arguments(self, overrides: Mapping[str, object]) -> dict[str, Any]:
         return super().arguments({"alpha": self.effective_alpha, **overrides})
 
 
-def _describe(value: Any) -> str:
+def _describe(value: object) -> str:
     return f"{type(value).__name__}{tuple(value.shape)}" if isinstance(value, Tensor) else repr(value)

@@ -1,7 +1,5 @@
 """The losses as modules."""
 
-from typing import Any
-
 from torch import Tensor
 
 from torch_conrap.frontend.options import Value
@@ -16,7 +14,7 @@ class SparsemaxLoss(Layer):
     def __init__(self, *, ignore_index: int = -100, reduction: LossReduction = "mean") -> None:
         super().__init__({}, ignore_index=ignore_index, reduction=reduction)
 
-    def forward(self, input: Tensor, target: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, target: Tensor, **overrides: object) -> Tensor:
         return losses.sparsemax_loss(input, target, **self.arguments(overrides))
 
 
@@ -26,7 +24,7 @@ class EntmaxLoss(LearnsAlpha):
     def __init__(self, alpha: Value = 1.5, *, ignore_index: int = -100, reduction: LossReduction = "mean") -> None:
         super().__init__({}, alpha=alpha, ignore_index=ignore_index, reduction=reduction)
 
-    def forward(self, input: Tensor, target: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, target: Tensor, **overrides: object) -> Tensor:
         return losses.entmax_loss(input, target, **self.arguments(overrides))
 
 
@@ -36,5 +34,5 @@ class NormmaxLoss(LearnsAlpha):
     def __init__(self, alpha: Value = 2.0, *, ignore_index: int = -100, reduction: LossReduction = "mean") -> None:
         super().__init__({}, alpha=alpha, ignore_index=ignore_index, reduction=reduction)
 
-    def forward(self, input: Tensor, target: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, target: Tensor, **overrides: object) -> Tensor:
         return losses.normmax_loss(input, target, **self.arguments(overrides))

@@ -1,6 +1,6 @@
 """The projections as modules."""
 
-from typing import Any, Unpack
+from typing import Unpack
 
 from torch import Tensor
 
@@ -15,7 +15,7 @@ class SimplexProjection(Layer):
     def __init__(self, budget: Value = 1.0, *, sense: Sense = "==", **options: Unpack[Options]) -> None:
         super().__init__(options, budget=budget, sense=sense)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_simplex(input, **self.arguments(overrides))
 
 
@@ -33,7 +33,7 @@ class CappedSimplexProjection(Layer):
     ) -> None:
         super().__init__(options, budget=budget, cap=cap, floor=floor, sense=sense)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_capped_simplex(input, **self.arguments(overrides))
 
 
@@ -52,7 +52,7 @@ class KnapsackProjection(Layer):
     ) -> None:
         super().__init__(options, weights=weights, budget=budget, lower=lower, upper=upper, sense=sense)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_knapsack(input, **self.arguments(overrides))
 
 
@@ -62,7 +62,7 @@ class L1BallProjection(Layer):
     def __init__(self, radius: Value = 1.0, *, weights: Value = 1.0, **options: Unpack[Options]) -> None:
         super().__init__(options, radius=radius, weights=weights)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_l1_ball(input, **self.arguments(overrides))
 
 
@@ -72,5 +72,5 @@ class LpBallProjection(Layer):
     def __init__(self, radius: Value = 1.0, *, p: float, **options: Unpack[Options]) -> None:
         super().__init__(options, radius=radius, p=p)
 
-    def forward(self, input: Tensor, **overrides: Any) -> Tensor:
+    def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_lp_ball(input, **self.arguments(overrides))

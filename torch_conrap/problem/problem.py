@@ -59,10 +59,15 @@ class Problem:
         other.shape, other.per_problem_shape = self.shape, self.per_problem_shape
         return other
 
+    def stored_type(self) -> torch.dtype:
+        """Return the type in which kernels write values per entry: bfloat16 if the first operand was left in that."""
+        first = self.operands[self.statement.names[0]]
+        return torch.bfloat16 if isinstance(first, Tensor) and first.dtype == torch.bfloat16 else self.statement.dtype
+
     def tensor(self, operand: Operand) -> Tensor:
         """Return an operand as a tensor."""
         if isinstance(operand, Tensor):
-            return operand
+            return operand.float() if operand.dtype == torch.bfloat16 else operand
         # Made by a product so that a number beyond the type's range becomes infinite, where `full` would raise.
         return torch.ones(1, dtype=self.statement.dtype, device=self.device) * cast(float, operand)
 

@@ -12,9 +12,10 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_conrap.problem.reductions import Reduction
+from torch_conrap.problem.statement import Group
 
 
-def all_reduce(value: Tensor, group: Any, *, largest: bool = False) -> Tensor:
+def all_reduce(value: Tensor, group: Group, *, largest: bool = False) -> Tensor:
     """Return the sum, or the maximum, of ``value`` over the ranks."""
     result = value.detach().clone(memory_format=torch.contiguous_format)
     dist.all_reduce(result, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group)
@@ -23,7 +24,7 @@ def all_reduce(value: Tensor, group: Any, *, largest: bool = False) -> Tensor:
 
 class _Sum(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, group: Any) -> Tensor:
+    def forward(ctx: Any, value: Tensor, group: Group) -> Tensor:
         ctx.group = group
         return all_reduce(value, group)
 
@@ -38,7 +39,7 @@ class _Sum(torch.autograd.Function):
 
 class _Share(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, value: Tensor, group: Any) -> Tensor:
+    def forward(ctx: Any, value: Tensor, group: Group) -> Tensor:
         ctx.group = group
         return value.clone()
 
@@ -51,7 +52,7 @@ class _Share(torch.autograd.Function):
         return tangent
 
 
-def share(value: Tensor, group: Any) -> Tensor:
+def share(value: Tensor, group: Group) -> Tensor:
     """Mark a value that all ranks hold alike as about to meet sharded entries, so that its gradient is summed."""
     return _Share.apply(value, group) if value.requires_grad else value
 
@@ -59,7 +60,7 @@ def share(value: Tensor, group: Any) -> Tensor:
 class Shards(Reduction):
     """The ``local`` reduction of each rank, completed by one all-reduce. Results have the shape ``per_problem``."""
 
-    def __init__(self, local: Reduction, group: Any, per_problem: Sequence[int]) -> None:
+    def __init__(self, local: Reduction, group: Group, per_problem: Sequence[int]) -> None:
         super().__init__(local.length)
         self.local, self.group, self.per_problem = local, group, tuple(per_problem)
 

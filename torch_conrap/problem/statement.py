@@ -1,7 +1,7 @@
 """Everything about a call but its data."""
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import torch
 
@@ -10,6 +10,8 @@ from torch_conrap.terms.base import Maker, Term, can_compile
 
 if TYPE_CHECKING:
     from torch.distributed import ProcessGroup
+
+Group: TypeAlias = "ProcessGroup | None"
 
 # The operands besides the terms' parameters, which are named as in "objective.scale".
 BOX, OTHERS = ("lower", "upper"), ("mask", "budget", "warm_start", "segments")
@@ -30,7 +32,7 @@ class Statement(NamedTuple):
     dtype: torch.dtype  # of the operands and results: float32 or float64
     resolution: float  # the epsilon of the coarsest type that the budget, usage or bounds came in
     num_segments: int | None = None
-    group: "ProcessGroup | None" = None
+    group: Group = None
 
     def label(self, name: str) -> str:
         """Return what the caller calls an operand."""

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.graph.elementwise import finite_or
-from torch_conrap.terms.base import Parameter, Term, Traits, built_in
+from torch_conrap.terms.base import Parameter, Term, Traits, built_in, knowing
 from torch_conrap.terms.power import Power
 from torch_conrap.terms.quadratic import SquaredDistance
 
@@ -63,7 +63,8 @@ class BallUsage(Term):
         return 1 / self.radius
 
     def _unit(self) -> Power:
-        return Power(torch.ones_like(self.exponent), self.exponent)
+        numbers = {name: value for name, value in self._numbers.items() if name == "exponent"}
+        return knowing(Power(torch.ones_like(self.exponent), self.exponent), {**numbers, "scale": 1.0, "linear": 0.0})
 
 
 @built_in

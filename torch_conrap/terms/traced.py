@@ -1,7 +1,7 @@
 """A user's term as the text of its formulas. It compiles like a built-in term, with derivatives from the graph."""
 
 from functools import lru_cache
-from typing import Any, NamedTuple, cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.graph.building import Builder
 from torch_conrap.graph.differentiation import derivative
+from torch_conrap.graph.nodes import Node
 from torch_conrap.graph.symbols import Symbol, UntraceableError
 from torch_conrap.graph.tapes import Tape, replay, steps_of
 from torch_conrap.terms.base import Parameter, Requirements, Term, can_compile
@@ -111,7 +112,7 @@ def _trace(term: Term, dtype: torch.dtype) -> Traced:
     x = Symbol(tape, "x").as_tensor()
     own, kind = term.maker()(*[Symbol(tape, f"p{at}") for at in range(len(parameters))]), type(term)
 
-    found: dict[str, Any] = {"value": own.value(x)}
+    found: dict[str, object] = {"value": own.value(x)}
     if not isinstance(found["value"], Symbol):
         raise UntraceableError("a result that does not depend on x")
     for method in ("derivative", "second_derivative"):
@@ -126,7 +127,7 @@ def _trace(term: Term, dtype: torch.dtype) -> Traced:
     flags = {"is_infinite_at": own.is_infinite_at(x), "is_padding": own.is_padding()}
     flags |= {f"require {name} {' '.join(rule.split())}": holds for name, (holds, rule) in own.requirements().items()}
 
-    def name_of(value: Any, *, is_boolean: bool) -> str:
+    def name_of(value: object, *, is_boolean: bool) -> str:
         return tape.name(value.node if isinstance(value, Symbol) else tape.constant(value), is_boolean=is_boolean)
 
     results = [f"{name_of(value, is_boolean=False)} {key}" for key, value in found.items()]
@@ -171,7 +172,7 @@ def _simplified_tape(text: str, formula: str) -> tuple[tuple[str, ...], str]:
     nodes = {key: cast(Symbol, symbol).node for key, symbol in zip(results, symbols, strict=True)}
     variables = dict(zip(_items(text, 1), _input_names(text), strict=True))
 
-    def node_of(key: str) -> Any:
+    def node_of(key: str) -> Node:
         if key in nodes:
             return nodes[key]
         method, _, parameter = key.partition(" ")

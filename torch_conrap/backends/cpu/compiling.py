@@ -10,7 +10,7 @@ from types import FunctionType
 from typing import Any, Protocol
 
 import numba
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.core.ccallback import CFunc
@@ -73,8 +73,7 @@ def compile_emitted(emit: Callable[[ir.IRBuilder, tuple[ir.Value, ...]], None], 
                 emit(inner, function.args)
             inner.ret_void()
             builder.call(function, cgutils.unpack_tuple(builder, values[0]))
-            # Numba optimises each function, and then the whole module twice. The first of those only costs time here.
-            context.active_code_library._optimize_functions = lambda _: None
+            _optimise_lightly(context.active_code_library)
 
         return types.void(arguments), call
 
@@ -82,6 +81,24 @@ def compile_emitted(emit: Callable[[ir.IRBuilder, tuple[ir.Value, ...]], None], 
     return compile_callback(
         _CALLERS[arity], types.void(*[types.int64] * arity), variant=variant, bindings={"_body": body}
     )
+
+
+def _optimise_lightly(library: Any) -> None:
+    """Replace Numba's three rounds of optimisation, which find little in a graph that is simplified and vectorised."""
+    steps = [
+        f"add_{name}_pass" for name in ("sroa", "simplify_cfg", "instruction_combine", "loop_rotate", "aggressive_dce")
+    ]
+    if not all(hasattr(binding.ModulePassManager, step) for step in steps):  # an older llvmlite
+        return
+
+    def optimise() -> None:
+        manager = binding.create_new_module_pass_manager()
+        for step in steps:
+            getattr(manager, step)()
+        options = binding.create_pipeline_tuning_options()
+        manager.run(library._final_module, binding.create_pass_builder(library.codegen._tm, options))
+
+    library._optimize_functions, library._optimize_final_module = lambda _: None, optimise
 
 
 _body: Any = None

@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 from math import factorial, inf, nan, sqrt
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
@@ -87,7 +87,7 @@ def _within_range(x: Symbol, result: Symbol, least: float) -> Symbol:
     return apply("where", x > highest, inf, apply("where", x < lowest, least, result))
 
 
-def _polynomial(x: Symbol, coefficients: Sequence[Any]) -> Any:
+def _polynomial(x: Symbol, coefficients: Sequence[Symbol | float]) -> Symbol | float:
     """Evaluate by Estrin's scheme, whose chain of dependent steps is short. The constant term comes first."""
     if len(coefficients) == 1:
         return coefficients[0]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cache
 from math import inf
-from typing import Any
 
 import torch
 from llvmlite import ir
@@ -45,12 +44,12 @@ class Vectors:
         """Return the type with a lane of ``element`` for each number."""
         return ir.VectorType(element, self.width)
 
-    def constant(self, value: Any, element: ir.Type | None = None) -> ir.Constant:
+    def constant(self, value: float, element: ir.Type | None = None) -> ir.Constant:
         """Return ``value`` in every lane."""
         element = element or (BIT if isinstance(value, bool) else self.real)
         return _constant(repr(value if isinstance(element, ir.IntType) else float(value)), element, self.width)
 
-    def apply(self, op: str, *args: Any) -> ir.Value:
+    def apply(self, op: str, *args: ir.Value) -> ir.Value:
         """Emit an operation."""
         builder = self.builder
         if op in _BINARY:

@@ -1,20 +1,22 @@
 """What the Numba code needs beyond the language: raw memory, atomics and indirect calls."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 from torch_conrap.backends.cpu.instructions import INTEGER
 
 
-def viewer(kind: Any) -> Any:
+def viewer(kind: types.Type) -> Any:
     """Return a function that reads an address as a Numba pointer or record type."""
 
     @intrinsic
-    def view(_: Any, address: Any) -> Any:
+    def view(_: object, address: object) -> object:
         return kind(types.int64), lambda context, builder, _, values: builder.inttoptr(
             values[0], context.get_value_type(kind)
         )
@@ -29,8 +31,8 @@ def reserver(size: int, *, zeroed: bool = False) -> Any:
     """Return a function that gives the address of ``size`` bytes on its caller's stack, aligned for any vector."""
 
     @intrinsic
-    def reserve(_: Any) -> Any:
-        def emit(_: Any, builder: ir.IRBuilder, *__: Any) -> ir.Value:
+    def reserve(_: object) -> object:
+        def emit(_: object, builder: ir.IRBuilder, *__: object) -> ir.Value:
             with builder.goto_entry_block():
                 memory = builder.alloca(ir.IntType(8), size)
                 memory.align = 64
@@ -44,21 +46,21 @@ def reserver(size: int, *, zeroed: bool = False) -> Any:
 
 
 @intrinsic
-def fetch_add(_: Any, address: Any, amount: Any) -> Any:
+def fetch_add(_: object, address: object, amount: object) -> object:
     """Add to the integer at ``address`` atomically, and return what it was."""
 
-    def emit(_: Any, builder: ir.IRBuilder, __: Any, values: Any) -> ir.Value:
+    def emit(_: object, builder: ir.IRBuilder, __: object, values: Sequence[ir.Value]) -> ir.Value:
         return builder.atomic_rmw("add", builder.inttoptr(values[0], INTEGER.as_pointer()), values[1], "monotonic")
 
     return types.int64(types.int64, types.int64), emit
 
 
-def caller(signature: Any) -> Any:
+def caller(signature: Signature) -> Any:
     """Return a function that calls the C function at an address, given its arguments as a tuple."""
 
     @intrinsic
-    def call(_: Any, address: Any, arguments: Any) -> Any:
-        def emit(context: Any, builder: ir.IRBuilder, _: Any, values: Any) -> ir.Value | None:
+    def call(_: object, address: object, arguments: object) -> object:
+        def emit(context: Any, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value | None:
             is_void = signature.return_type == types.void
             result = ir.VoidType() if is_void else context.get_value_type(signature.return_type)
             function = ir.FunctionType(result, [context.get_value_type(kind) for kind in signature.args])

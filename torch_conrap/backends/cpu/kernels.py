@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -104,7 +104,7 @@ class _ProblemRenderer(Renderer):
         super().__init__(vectors, vectors.first_lanes(count))
         self.frame, self.passes, self.first, self.count = frame, passes, first, count
 
-    def node(self, node: Node, values: Values, order: Sequence[Node]) -> Any:
+    def node(self, node: Node, values: Values, order: Sequence[Node]) -> ir.Value:
         if node.op in PASS_OPERATIONS:
             one_pass = Pass([other for other in order if other.op in PASS_OPERATIONS and other.index == node.index])
             values.update(zip(one_pass.totals, self.passes.run(one_pass, values, self.active), strict=True))

@@ -148,6 +148,7 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
             (words[word - jobs.COLUMNS],) = struct.unpack("q", struct.pack("d", value))
             continue
         kind = torch.bool if node.is_boolean else torch.int64 if node.name in tasks.COUNTS else dtype
+        kind = value.dtype if node.per_entry and value.dtype == torch.bfloat16 and not node.is_boolean else kind
         if not node.per_entry:
             prepare, stride = _per_problem(value, each, kind)
         elif axis is None:
@@ -157,7 +158,7 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
         word = add_column(Column(node.name, kind, node.per_entry, is_output=False), stride)
         inputs += [_Input(node.name, word, node.per_entry, prepare)] if value.numel() else []
     for name, node in graph.outputs.items():
-        kind = torch.int64 if name in tasks.COUNTS else dtype
+        kind = problem.stored_type() if node.per_entry else torch.int64 if name in tasks.COUNTS else dtype
         word = add_column(
             Column(node.buffer or name, kind, node.per_entry, is_output=True), shape[-1] if node.per_entry else 1
         )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from math import inf
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 from llvmlite import ir
 from numba.core import cgutils
@@ -13,7 +13,7 @@ from torch_conrap.graph.nodes import Node, in_order
 from torch_conrap.graph.operations import OPERATIONS
 
 # A node's vector; for a region a list of them; None for what is kept in a buffer.
-Values: TypeAlias = dict[Node, Any]
+Values: TypeAlias = dict[Node, ir.Value]
 # Sums start afresh after this many steps, which keeps their rounding far below their length.
 _SUMMED_STEPS = 16
 
@@ -24,7 +24,7 @@ class Renderer:
     def __init__(self, vectors: Vectors, active: ir.Value) -> None:
         self.vectors, self.builder, self.active = vectors, vectors.builder, active
 
-    def render(self, roots: Iterable[Node], values: Values) -> list[Any]:
+    def render(self, roots: Iterable[Node], values: Values) -> list[ir.Value]:
         """Return the value of each root, and add all that this takes to ``values``."""
         roots = list(roots)
         order = in_order(roots, values)
@@ -33,7 +33,7 @@ class Renderer:
                 values[node] = self.node(node, values, order)
         return [values[root] for root in roots]
 
-    def node(self, node: Node, values: Values, order: Sequence[Node]) -> Any:
+    def node(self, node: Node, values: Values, order: Sequence[Node]) -> ir.Value:
         """Return the value of one node of ``order``."""
         if node.op in OPERATIONS:
             return self.vectors.apply(node.op, *[values[arg] for arg in node.args])
@@ -43,7 +43,7 @@ class Renderer:
             return values[node.args[0]][node.index]
         return self._when(node, values) if node.op == "when" else self._loop(node, values)
 
-    def _when(self, node: Node, values: Values) -> list[Any]:
+    def _when(self, node: Node, values: Values) -> list[ir.Value]:
         builder, needed = self.builder, self.builder.and_(self.active, values[node.args[0]])
         skipping = builder.block
         with builder.if_then(self.vectors.any(needed)), self._only(needed):
@@ -54,7 +54,7 @@ class Renderer:
             phi.add_incoming(ir.Constant(phi.type, None), skipping)
         return merged
 
-    def _loop(self, node: Node, values: Values) -> list[Any]:
+    def _loop(self, node: Node, values: Values) -> list[ir.Value]:
         builder, region, entry = self.builder, node.body, self.builder.block
         head, body, end = (builder.append_basic_block(name) for name in ("head", "body", "end"))
         builder.branch(head)
@@ -72,7 +72,7 @@ class Renderer:
         builder.position_at_end(end)
         return state
 
-    def _phi(self, incoming: ir.Value | None, block: ir.Block) -> Any:
+    def _phi(self, incoming: ir.Value | None, block: ir.Block) -> ir.Value:
         if incoming is None:
             return None
         phi = self.builder.phi(incoming.type)
@@ -103,7 +103,7 @@ class Pass:
 
     def evaluate(
         self, vectors: Vectors, active: ir.Value, shared: Values, load: Callable[[str], ir.Value]
-    ) -> list[Any]:
+    ) -> list[ir.Value]:
         """Return the summands and then the values to store, for the vector of entries that ``load`` reads by name."""
         values = dict(shared)
         for node in self.columns:
@@ -114,8 +114,8 @@ class Pass:
 class _Sources:
     """What a pass reads, and does not compute."""
 
-    def __contains__(self, node: Any) -> bool:
-        return not node.per_entry or bool(node.buffer) or node.op == "input"
+    def __contains__(self, node: object) -> bool:
+        return isinstance(node, Node) and (not node.per_entry or bool(node.buffer) or node.op == "input")
 
 
 def as_kind_of(node: Node, vectors: Vectors, real: ir.Value) -> ir.Value:

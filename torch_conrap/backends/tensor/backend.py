@@ -54,6 +54,10 @@ class TensorBackend:
         cotangents: gradients.Cotangents,
         workspace: Sequence[Tensor],
     ) -> dict[str, Tensor]:
+        answer, cotangents = (
+            answer._replace(x=problem.tensor(answer.x)),
+            cotangents._replace(x=problem.tensor(cotangents.x)),
+        )
         return gradients.pull_back(problem, answer, wanted, cotangents)
 
     def evaluate(self, task: tasks.Task, problem: Problem, inputs: Mapping[str, Operand]) -> Mapping[str, Tensor]:
@@ -70,7 +74,11 @@ def _quick_answer(problem: Problem) -> Answer:
     task, reduction, one = tasks.Task(tasks.solve_quickly, problem.statement), problem.reduction(), problem.tensor(1.0)
     forms = tasks.forms_of(problem, problem.operands)
     graph = tasks.graph_of(task, forms, has_float64=False, may_sift=False)
-    inputs = {name: _narrowed(value) for name, value in problem.operands.items() if value is not None}
+    inputs = {
+        name: _narrowed(problem.tensor(value) if isinstance(value, Tensor) else value)
+        for name, value in problem.operands.items()
+        if value is not None
+    }
     inputs["length"] = float(problem.shape[-1]) if problem.operands["segments"] is None else reduction.sum(one)
     return Answer(**evaluate(graph, inputs, one, reduction))
 
