@@ -1,4 +1,4 @@
-"""Speed-ups over entmax, optax, Moreau and cvxpylayers: forward plus backward, after checking that the answers agree."""
+"""Speed-ups over entmax, optax, Moreau and cvxpylayers: forward plus backward, once the answers agree."""
 
 from functools import partial
 

@@ -11,6 +11,7 @@ from torch_conrap.formulas import certificate
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.reductions import widest_float
 from torch_conrap.terms.base import Term, is_built_in
 
 
@@ -39,8 +40,11 @@ class Solution:
         entries, reduction = problem.entries(), problem.reduction()
         solved = answer.status == int(Status.OPTIMAL)
         counted = entries.among_present(reduction.spread(solved))
-        safe = entries.transformed(lambda value: torch.where(counted, value, 0.5), None)
-        x = torch.where(counted, answer.x, 0.5)
+        # In a wider type, a user's slope can be read closer to a bound on which it is NaN.
+        is_widened = entries.user_terms() and problem.statement.can_compile()
+        dtype = widest_float(problem.device) if is_widened else answer.x.dtype
+        safe = entries.transformed(lambda value: torch.where(counted, value, 0.5).to(dtype), None)
+        x = torch.where(counted, answer.x, 0.5).to(dtype)
         cost = _with_finite_gradient(partial(self._cost, safe.objective), safe, safe.objective, x)
         use = _with_finite_gradient(safe.usage.value if safe.user_terms() else safe.use, safe, safe.usage, x)
         value, usage = reduction.sums([torch.where(counted, part, 0.0) for part in (cost, use)])
