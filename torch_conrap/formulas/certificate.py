@@ -148,7 +148,8 @@ def _runs_away(entries: Entries, x: Tensor, multiplier: Tensor, rules: Rules) ->
     distance, pull, _ = iterate(retreat, _Retreat(way, torch.zeros_like(way), ~may_run))
     height = torch.abs(objective.value(centre + side * distance))
     has_cancelled = (pull * distance < 1e-6 * height) & (pull < 1e-6 * torch.abs(first_slope))
-    return may_run & (pull > 0) & (last_slope <= 256 * pull) & (has_cancelled | (pull < tiny(x) ** 0.25))
+    never_rises = last_slope <= 256 * pull + ROUNDINGS * epsilon(x) * finite_or(torch.abs(first_slope), 0.0)
+    return may_run & (pull > 0) & never_rises & (has_cancelled | (pull < tiny(x) ** 0.25))
 
 
 def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
