@@ -56,6 +56,10 @@ class Linearisation:
         # An entry that is left out has x = 0, which a lower bound of 0 already excludes.
         inside = entries.is_inside(x)
         self.free = inside if entries.numbers.get("lower") == 0 else entries.among_present(inside)
+        # A kink holds an entry as a bound does. Of several in one place, the first carries it.
+        self.on_kinks: dict[str, Tensor] = {}
+        for name, is_on in entries.on_kinks(x, multiplier).items():
+            self.on_kinks[name], self.free = self.free & is_on, self.free & ~is_on
         self.curved = self.free
         self.flat: Tensor | None = None
         self.compliance: Tensor | None = None  # None stands for 1, as it does for the rate
@@ -121,6 +125,8 @@ class Linearisation:
             return torch.where(self.held_by(name), cotangent - self.rated(nu), 0.0)
         force, usage = self.sensitivity(name)
         gradient = velocity * -force
+        if name in self.on_kinks:
+            gradient = gradient + torch.where(self.on_kinks[name], cotangent - self.rated(nu), 0.0)
         return gradient if usage is None else gradient - nu * usage
 
     def rated(self, value: Tensor) -> Tensor:

@@ -99,7 +99,7 @@ def fault(entries: Entries) -> Tensor:
         for holds, _ in term.requirements().values():
             code = torch.where(holds, code, BROKEN_RULE)
     code = torch.where(torch.isnan(lower) | torch.isnan(upper), NOT_A_NUMBER, code)
-    for term in reversed(entries.terms()):
+    for term in reversed([*entries.objective._parts(), *entries.usage._parts()]):
         for value in reversed(term.parameters().values()):
             code = torch.where(_is_usable(term, value), code, NOT_A_NUMBER)
     return code
@@ -152,9 +152,13 @@ def threshold(entries: Entries, direction: Tensor) -> Threshold:
         inwards = x + torch.sign(rate) * (epsilon(x) * torch.abs(x) + tiny(x))
         needed = -finite_or(cost, entries.slope(entries.objective, inwards)) / rate
         moves = (entries.floor < entries.ceiling) & (rate != 0)
-    else:  # no finite multiplier takes an entry to a minimiser of its usage inside the box
-        needed = torch.where(entries.is_inside(x), inf, torch.abs(cost / rate))
-        moves = x != respond(entries, torch.zeros_like(direction))
+    else:  # no finite multiplier takes an entry to a minimiser of its usage inside the box, unless that is a kink
+        cheapest, is_smooth = respond(entries, torch.zeros_like(direction)), entries.is_inside(x)
+        if entries.kinks():
+            cost, rate = (entries.slope(term, entries.left_of_kinks(term, x, cheapest < x)) for term in entries.terms())
+        for kink in entries.usage._kinks():
+            is_smooth = is_smooth & (x != kink.place)
+        needed, moves = torch.where(is_smooth, inf, torch.abs(cost / rate)), x != cheapest
     return Threshold(torch.where(entries.among_present(moves & ~torch.isnan(needed)), needed, -inf))
 
 

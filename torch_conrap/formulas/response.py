@@ -8,10 +8,11 @@ from torch import Tensor
 
 from torch_conrap.formulas import brackets
 from torch_conrap.graph.control import iterate
-from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny, within
+from torch_conrap.graph.elementwise import epsilon, finite_or, product, ray, tiny, within
 from torch_conrap.problem.entries import Entries, within_reach
 from torch_conrap.terms.base import tilt_of
 from torch_conrap.terms.convexity import ROUNDINGS
+from torch_conrap.terms.piecewise import minimiser_across_kinks
 from torch_conrap.terms.quadratic import parabola_minimum
 
 
@@ -25,17 +26,17 @@ def respond(entries: Entries, multiplier: Tensor) -> Tensor:
 def respond_precisely(entries: Entries, multiplier: Tensor, remainder: Tensor, doubt: Tensor) -> Tensor:
     """Return the response to ``multiplier + remainder``, where the second is less than a digit of the first.
 
-    An entry that a change of the multiplier by ``doubt`` would take straight to a bound is on that bound.
+    An entry that a change of the multiplier by ``doubt`` would take straight to a bound or a kink is on it.
     """
     if entries.has_linear_usage and entries.has_closed_form:
         slope = _slope(entries, multiplier)
         x = entries.objective.inverse(slope)  # beyond a bound too, from where the remainder may bring it back
-        pace = entries.weights * entries.objective.inverse_derivative(slope, x)
+        pace = entries.weights * entries.off_kinks(entries.objective.inverse_derivative(slope, x), x, multiplier)
     else:
         x, compliance = respond_with_compliance(entries, multiplier)
         pace = torch.where(entries.is_inside(x), entries.slope(entries.usage, x) * compliance, 0.0)
     pace = finite_or(pace, 0.0)
-    x = x - remainder * pace
+    x = _onto_kinks(entries, x - remainder * pace, multiplier, pace, doubt)
     if not entries.is_piecewise_linear:
         return entries.clamp(x)
     reach = doubt * torch.abs(pace)
@@ -48,9 +49,9 @@ def respond_with_compliance(entries: Entries, multiplier: Tensor) -> tuple[Tenso
     if entries.has_linear_usage and entries.objective.has_inverse():
         slope = _slope(entries, multiplier)
         x = entries.clamp(entries.objective.inverse(slope))
-        return x, entries.objective.inverse_derivative(slope, x)
+        return x, entries.off_kinks(entries.objective.inverse_derivative(slope, x), x, multiplier)
     x = respond(entries, multiplier)
-    return x, entries.compliance(x, multiplier)
+    return x, entries.off_kinks(entries.compliance(x, multiplier), x, multiplier)
 
 
 def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
@@ -63,7 +64,12 @@ def respond_in_the_limit(entries: Entries, direction: Tensor) -> Tensor:
         push = entries.weights * torch.sign(direction)
         unmoved = zero if entries.has_unit_weights else respond(entries, zero)
         return torch.where(push > 0, entries.floor, torch.where(push < 0, entries.ceiling, unmoved))
-    if not entries.usage.has_inverse():
+    if entries.usage_traits.is_polygonal:
+        cheapest, parts = respond(entries, zero), entries.usage._parts()
+        return entries.clamp(
+            minimiser_across_kinks(parts, lambda rate: torch.where(rate == 0, cheapest, ray(-rate)), zero)
+        )
+    if not entries.usage.has_inverse() or entries.usage._kinks():
         return _find_stationary_point(entries, zero + inf)
     frugal, cheapest = least_usage_point(entries), respond(entries, zero)
     # Usages that differ by less than rounding must not count as flat, so ask the derivative.
@@ -79,6 +85,17 @@ def least_usage_point(entries: Entries) -> Tensor:
     if entries.usage.has_inverse():
         return entries.clamp(entries.usage.inverse(zero))
     return _find_stationary_point(entries, zero + inf)
+
+
+def _onto_kinks(entries: Entries, x: Tensor, multiplier: Tensor, pace: Tensor, doubt: Tensor) -> Tensor:
+    """Put on a kink the moving entries that only rounding keeps from it, as when the last one comes to rest."""
+    kinks = entries.kinks()
+    if not kinks:
+        return x
+    reach = 4 * (doubt * torch.abs(pace) + epsilon(x) * (torch.abs(x) + torch.abs(multiplier * pace)))
+    for name, is_close in entries.on_kinks(x, multiplier, finite_or(reach, 0.0)).items():
+        x = torch.where(is_close & (pace != 0), kinks[name].place, x)
+    return x
 
 
 def _slope(entries: Entries, multiplier: Tensor) -> Tensor:
@@ -100,14 +117,15 @@ def _closed_form(entries: Entries, multiplier: Tensor) -> Tensor:
     if own.is_quadratic and used.is_quadratic:
         curvature = objective.second_derivative(zero) + multiplier * usage.second_derivative(zero)
         return parabola_minimum(-objective.derivative(zero) - multiplier * usage.derivative(zero), curvature)
+    if used.is_polygonal:
+        return minimiser_across_kinks(usage._parts(), lambda rate: objective.inverse(-multiplier * rate), zero)
     if used.is_absolute:
         # x stays at 0 unless one side's minimiser lies on that side.
         right, left = (objective.inverse(-multiplier * usage.derivative(zero + side)) for side in (1, -1))
         return within(zero, right, left)
-    if own.logarithm is None or used.monomial is None:  # the objective is linear
-        return torch.where(
-            multiplier == 0, objective.inverse(zero), usage.inverse(-objective.derivative(zero) / multiplier)
-        )
+    if own.logarithm is None or used.monomial is None:  # the objective is polygonal
+        priced = minimiser_across_kinks(objective._parts(), lambda cost: usage.inverse(-cost / multiplier), zero)
+        return torch.where(multiplier == 0, objective.inverse(zero), priced)
     (gain_scale, gain), (scale, exponent) = own.logarithm, used.monomial
     size = (gain_scale / (multiplier * scale * exponent)) ** (1 / exponent)
     return torch.where(gain_scale == 0, 0.0, torch.sign(gain) * size)
@@ -119,18 +137,32 @@ class _Descent(NamedTuple):
     done: Tensor
 
 
+def _between_kinks(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the ends of the smooth stretch that the response lies in. They are equal if a kink holds it."""
+    floor, ceiling = entries.enclosure or (entries.floor, entries.ceiling)
+    for kink in entries.kinks().values():
+        place = kink.place
+        cost, rate = (entries.slope(term, entries.left_of_kinks(term, place)) for term in entries.terms())
+        is_between = (place > floor) & (place < ceiling)
+        floor = torch.where(is_between & (cost + product(multiplier, rate) <= 0), place, floor)
+        ceiling = torch.where(is_between & (entries.gradient(place, multiplier) >= 0), place, ceiling)
+    return floor, ceiling
+
+
 def _find_stationary_point(entries: Entries, multiplier: Tensor) -> Tensor:
     """Solve ``phi' + multiplier * g' == 0`` within the box by the safeguarded Newton iteration."""
     objective, usage = entries.terms()
-    floor, ceiling = entries.enclosure or (entries.floor, entries.ceiling)
+    floor, ceiling = _between_kinks(entries, multiplier)
     left, right = within_reach(floor), within_reach(ceiling)
-    costs, rates = ([entries.slope(term, end) for end in (left, right)] for term in (objective, usage))
+    costs, rates = (
+        [entries.slope(term, end) for end in (left, entries.left_of_kinks(term, right))] for term in (objective, usage)
+    )
     # Far out a derivative may overflow to NaN, which leaves that end in play.
     left_pull, right_pull = (-(cost + product(multiplier, rate)) for cost, rate in zip(costs, rates, strict=True))
     zero = torch.zeros_like(left_pull + right_pull + left)
     low, high = floor + zero, ceiling + zero
     at_floor, at_ceiling = (left_pull < 0) | (low >= high), right_pull > 0
-    if entries.user_terms():  # an iteration would only come close to a root on a bound
+    if entries.user_terms() or entries.kinks():  # an iteration would only come close to a root on an end
         at_floor = at_floor | ((left_pull == 0) & (right_pull < 0) & (left == floor) & (multiplier != 0))
         at_ceiling = at_ceiling | ((right_pull == 0) & (left_pull > 0) & (right == ceiling) & (multiplier != 0))
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.frontend.request import Request
 from torch_conrap.problem.problem import Problem
-from torch_conrap.terms.base import is_built_in
+from torch_conrap.terms.base import Maker, Term, is_built_in
 
 _PLAIN_SETTINGS = (float, int, str, type(None))
 _LIMIT = 512
@@ -19,8 +19,8 @@ _known: dict[Hashable, tuple[Problem, list[tuple[str, int]]]] = {}
 
 def recalled(request: Request, validated: Callable[[Request], Problem | None]) -> Problem | None:
     """Return ``validated(request)``, and run that only once for each kind of call."""
-    objective, usage, options = type(request.objective), type(request.usage), request.options
-    if not (is_built_in(objective) and is_built_in(usage)) or pytorch_state.is_recording():
+    objective, usage, options = _built_in_maker(request.objective), _built_in_maker(request.usage), request.options
+    if objective is None or usage is None or pytorch_state.is_recording():
         return validated(request)
 
     # The key holds all that validation looks at.
@@ -46,6 +46,12 @@ def recalled(request: Request, validated: Callable[[Request], Problem | None]) -
     if problem is not None:
         _remember(key, given, problem)
     return problem
+
+
+def _built_in_maker(term: Term) -> Maker | None:
+    if is_built_in(kind := type(term)):  # the usual case, and quicker to tell
+        return kind
+    return maker if is_built_in(maker := term.maker()) else None
 
 
 def _is_ordinary(tensor: Tensor) -> bool:

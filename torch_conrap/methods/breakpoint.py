@@ -124,7 +124,7 @@ class _FreeEntries:
         self.pools: list[Pool] = []
 
     def add(self, pool: Pool, multiplier: Tensor) -> None:
-        if pool.dual.rules.piecewise_linear:
+        if pool.dual.rules.piecewise_linear and not pool.entries.kinks():
             sweep = pool.reduction().total(passes.sweep(pool.entries, multiplier[pool.ids]))
             self.intercept, self.slope = (
                 self.intercept + sweep.usage + sweep.slope * multiplier,

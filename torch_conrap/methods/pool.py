@@ -12,6 +12,7 @@ from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.entries import Entries, within_reach
 from torch_conrap.problem.reductions import Reduction, Segments
 from torch_conrap.problem.shards import Shards
+from torch_conrap.terms.base import Term
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ def gather(dual: Dual, method: str) -> tuple[Pool, Tensor]:
 
     floor, ceiling = entries.floor.expand(len(index)), entries.ceiling.expand(len(index))
     rate_below, rate_above = (
-        entries.usage.derivative(within_reach(end)).expand(len(index)) for end in (floor, ceiling)
+        _slope(entries, entries.usage, within_reach(end)).expand(len(index)) for end in (floor, ceiling)
     )
     rising = rate_above > 0
     frugal, lavish = torch.where(rising, floor, ceiling), torch.where(rising, ceiling, floor)
@@ -118,8 +119,9 @@ def gather(dual: Dual, method: str) -> tuple[Pool, Tensor]:
 
     movable = (floor < ceiling) & ((rate_below != 0) | (rate_above != 0))
     inside = finite_or(0.382 * floor + 0.618 * ceiling, finite_or(floor + 0.7, finite_or(ceiling - 0.7, 0.7)))
-    # A curve that has underflowed at the probe still has two distinct breakpoints.
-    is_flat = (entries.compliance(inside, torch.ones_like(inside)) == inf) & ~(last > first)
+    # A curve that has underflowed at the probe still has two distinct breakpoints. So have straight pieces.
+    is_flat = entries.compliance(inside, torch.ones_like(inside)) == inf
+    is_flat = is_flat if entries.kinks() else is_flat & ~(last > first)
     _require(pool, movable & (rate_below < 0) & rising, f"{method} needs a usage that is monotone on the box")
     _require(pool, movable & is_flat, f"{method} needs a strictly convex objective")
 
@@ -129,8 +131,12 @@ def gather(dual: Dual, method: str) -> tuple[Pool, Tensor]:
 
 def _breakpoint(entries: Entries, bound: Tensor, rising: Tensor) -> Tensor:
     """Return the multiplier ``-phi' / g'`` at which an entry reaches ``bound``."""
-    cost = entries.objective.derivative(bound)
-    return torch.where(rising, -cost, cost) / entries.usage.derivative(bound).abs()
+    cost = _slope(entries, entries.objective, bound)
+    return torch.where(rising, -cost, cost) / _slope(entries, entries.usage, bound).abs()
+
+
+def _slope(entries: Entries, term: Term, bound: Tensor) -> Tensor:
+    return term.derivative(entries.inside_of_kinks(term, bound))
 
 
 def _require(pool: Pool, broken: Tensor, assumption: str) -> None:

@@ -43,8 +43,9 @@ class _HeldTerm(Layer):
     """A term whose parameters are learned, moved and stored with the module."""
 
     def __init__(self, term: Term) -> None:
-        super().__init__({}, **term.parameters())
-        self.make = term.maker()
+        make, given = term._recipe()
+        super().__init__({}, **{name: _HeldTerm(x) if isinstance(x, Term) else x for name, x in given.items()})
+        self.make = make
 
     def forward(self) -> Term:
-        return self.make(*self.arguments({}).values())
+        return self.make(*[x() if isinstance(x, _HeldTerm) else x for x in self.arguments({}).values()])

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Mapping
 from copy import copy
+from functools import reduce
 from math import inf
+from operator import or_
 
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import epsilon, finite_or, product, within
+from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny, within
 from torch_conrap.problem.reductions import Reduction
-from torch_conrap.terms.base import Term, is_built_in, remade, tilt_of, traits_of
+from torch_conrap.terms.base import Kink, Term, is_built_in, remade, tilt_of, traits_of
 from torch_conrap.terms.slopes import End, find_end, slope_at
 
 
@@ -84,7 +86,10 @@ class Entries:
     @property
     def is_piecewise_linear(self) -> bool:
         """Whether the usage of the response is so in the multiplier."""
-        return self.objective_traits.is_quadratic and (self.has_linear_usage or self.usage_traits.is_absolute)
+        objective, usage = self.objective_traits, self.usage_traits
+        return (objective.is_quadratic or objective.is_piecewise_quadratic) and (
+            usage.is_polygonal or usage.is_absolute
+        )
 
     @property
     def has_nonnegative_usage(self) -> bool:
@@ -96,10 +101,10 @@ class Entries:
         """Whether a formula gives the response. Otherwise it takes an iteration per entry."""
         objective, usage = self.objective_traits, self.usage_traits
         return self.objective.has_inverse() and (
-            self.has_linear_usage
+            usage.is_polygonal
             or usage.is_absolute
             or (objective.is_quadratic and usage.is_quadratic)
-            or (objective.is_linear and self.usage.has_inverse())
+            or (objective.is_polygonal and self.usage.has_inverse())
             or (objective.logarithm is not None and usage.monomial is not None)
         )
 
@@ -167,6 +172,37 @@ class Entries:
         """Return the terms that are not built in."""
         return [term for term in self.terms() if not is_built_in(term.maker())]
 
+    def kinks(self) -> dict[str, Kink]:
+        """Return the kinks that the terms declare, by the name of the operand that places each."""
+        roles = (("objective", self.objective), ("usage", self.usage))
+        return {f"{role}.{kink.parameter}": kink for role, term in roles for kink in term._kinks()}
+
+    def on_kinks(self, x: Tensor, multiplier: Tensor, reach: Tensor | None = None) -> dict[str, Tensor]:
+        """Tell for each kink where it is at ``x``, or within ``reach``, and makes the Lagrangian's slope jump."""
+        found = {}
+        for name, kink in self.kinks().items():
+            is_there = x == kink.place if reach is None else torch.abs(x - kink.place) <= reach
+            is_on = is_there & (kink.after > kink.before)
+            found[name] = is_on & (multiplier > 0) if name.startswith("usage.") else is_on
+        return found
+
+    def off_kinks(self, value: Tensor, x: Tensor, multiplier: Tensor) -> Tensor:
+        """Return ``value``, and 0 for the entries that a kink holds."""
+        held = self.on_kinks(x, multiplier)
+        return torch.where(reduce(or_, held.values()), 0.0, value) if held else value
+
+    def left_of_kinks(self, term: Term, x: Tensor, where: Tensor | None = None) -> Tensor:
+        """Return ``x``, moved to where the slope is the one to its left if it is on a kink of ``term``."""
+        kinks = term._kinks()
+        if not kinks:
+            return x
+        moves = reduce(or_, [x == kink.place for kink in kinks]) & (x > self.floor)
+        return torch.where(moves if where is None else moves & where, x - (epsilon(x) * torch.abs(x) + tiny(x)), x)
+
+    def inside_of_kinks(self, term: Term, x: Tensor) -> Tensor:
+        """Return ``x``, moved into the box if it is on the ceiling and ``term`` has a kink there."""
+        return self.left_of_kinks(term, x, x == self.ceiling) if term._kinks() else x
+
     def ends(self, term: Term) -> tuple[End, End]:
         """Return both ends of the box as a user's term sees them. They are found once, on first use."""
         if id(term) not in self._ends:
@@ -184,7 +220,7 @@ class Entries:
     def slope(self, term: Term, x: Tensor) -> Tensor:
         """Return the derivative of one of the terms. On a bound it is the one from inside the box."""
         if is_built_in(term.maker()):
-            return term.derivative(x)
+            return term.derivative(self.inside_of_kinks(term, x))
         low, high = self.ends(term)
         is_steep = (low.is_steep & (x < low.inner)) | (high.is_steep & (x > high.inner))
         return slope_at(term, torch.where(is_steep, x, self.trusted_point(term, x)))

@@ -25,6 +25,8 @@ class Traits(NamedTuple):
     is_linear: bool = False
     is_identity: bool = False  # the term is x itself
     is_absolute: bool = False  # it is linear on each side of 0
+    is_polygonal: bool = False  # it is linear between the kinks that it declares
+    is_piecewise_quadratic: bool = False  # its derivative is linear between them
     has_unit_curvature: bool = False
     is_well_conditioned: bool = False  # the curvature is at least 1 wherever the package uses the term
     keeps_digits: bool = False  # float32 arithmetic loses no more than the rounding of its parameters
@@ -33,6 +35,15 @@ class Traits(NamedTuple):
     order: "Tensor | float | None" = None  # the power of inverse(slope) that is about linear in the slope
     monomial: tuple[Tensor, Tensor] | None = None  # the term is scale * abs(x)**exponent
     logarithm: tuple[Tensor, Tensor] | None = None  # the term is -scale * log(gain * x)
+
+
+class Kink(NamedTuple):
+    """A place where the slope may jump. There, the term's ``derivative`` is the slope to the right."""
+
+    parameter: str  # the name of the parameter that is the place
+    place: Tensor
+    before: Tensor  # the slopes on both sides, of the part that has the kink
+    after: Tensor
 
 
 @dataclass_transform(eq_default=False)
@@ -67,6 +78,18 @@ class Term:
     def __init_subclass__(cls) -> None:
         dataclass(init="__init__" not in vars(cls), eq=False)(cls)
         cls.names = tuple(field.name for field in fields(cls))  # type: ignore[arg-type]
+
+    def __add__(self, other: "Term") -> "Term":
+        """Return the sum of two terms, on the intersection of their domains."""
+        from torch_conrap.terms.sums import Sum  # which is itself a term
+
+        # A class that says for itself how it is added has the last word.
+        is_plain = isinstance(other, Term) and (type(other) is type(self) or type(other).__radd__ is Term.__radd__)
+        return Sum(self, other) if is_plain else NotImplemented
+
+    def __radd__(self, other: "Term | int") -> "Term":
+        """Take the 0 that ``sum`` starts with."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def value(self, x: Tensor) -> Tensor:
         """Return the function at ``x``."""
@@ -133,6 +156,25 @@ class Term:
     def _traits(self) -> Traits:
         return Traits(is_quadratic=self.is_quadratic)
 
+    def _parts(self) -> tuple["Term", ...]:
+        """Return the terms that this one is the sum of."""
+        return (self,)
+
+    def _kinks(self) -> list[Kink]:
+        """Return the kinks that parameters place, those of one part in rising order."""
+        return []
+
+    def _tilt(self) -> Tensor | None:
+        return None
+
+    def _know(self, numbers: Mapping[str, float]) -> None:
+        if isinstance(self, Tilted) or is_built_in(self.maker()):
+            self._numbers = numbers  # type: ignore[misc]
+
+    def _recipe(self) -> tuple[Maker, dict[str, Parameter]]:
+        """Return a callable that makes this term, and its arguments just as the caller gave them."""
+        return self.maker(), self.parameters()
+
     def _differentiate(self, formula: str, x: Tensor, name: str | None = None) -> Tensor:
         parameters = self.parameters()
         index = 0 if name is None else 1 + list(parameters).index(name)
@@ -170,8 +212,7 @@ def traits_of(term: Term) -> Traits:
 
 def knowing(term: SomeTerm, numbers: Mapping[str, float]) -> SomeTerm:
     """Tell a term which of its parameters were given as plain ``numbers``."""
-    if isinstance(term, Tilted) or is_built_in(term.maker()):
-        term._numbers = numbers  # type: ignore[misc]
+    term._know(numbers)
     return term
 
 
@@ -189,7 +230,7 @@ def is_special(maker: Maker, parameter: str, number: float) -> bool:
 
 def tilt_of(term: Term) -> Tensor | None:
     """Return the slope of a term's linear part, or None if it is known to have none."""
-    return term.tilt if isinstance(term, Tilted) and term._numbers.get("linear") != 0 else None
+    return term._tilt()
 
 
 class Tilted(Term):
@@ -209,6 +250,9 @@ class Tilted(Term):
 
     def is_padding(self) -> Tensor | None:
         return None if "linear" in self._numbers else self.tilt == inf
+
+    def _tilt(self) -> Tensor | None:
+        return None if self._numbers.get("linear") == 0 else self.tilt
 
     @property
     def tilt(self) -> Tensor:

@@ -13,7 +13,7 @@ def probe_captures(terms: Iterable[Term], dtype: torch.dtype, device: torch.devi
     """Evaluate users' terms at one point. Return a tensor shaped like any entries that they capture."""
     point = torch.full((1,), 0.5, dtype=dtype, device=device)
     captured = None
-    for term in terms:
+    for term in [part for whole in terms for part in whole._parts()]:
         if can_compile(term.maker()):
             continue
         value = term.maker()(*[point] * len(term.parameters())).value(point)

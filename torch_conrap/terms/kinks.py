@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.graph.elementwise import epsilon, tiny
-from torch_conrap.terms.base import Parameter, Term
+from torch_conrap.terms.base import Kink, Parameter, Term
 
 
 class AcrossKinks(Term):
@@ -42,6 +42,9 @@ class AcrossKinks(Term):
     def maker(self) -> Callable[..., Term]:
         make = self.term.maker()
         return lambda *parameters: AcrossKinks(make(*parameters))
+
+    def _kinks(self) -> list[Kink]:
+        return self.term._kinks()
 
     def _patch(self, smooth: Tensor, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Return ``smooth``, the derivative of ``function``, with the difference quotient at kinks."""

@@ -35,7 +35,11 @@ class Linear(Tilted):
 
     def _traits(self) -> Traits:
         return Traits(
-            is_quadratic=True, is_linear=True, is_identity=self._numbers.get("linear") == 1, keeps_digits=True
+            is_quadratic=True,
+            is_linear=True,
+            is_polygonal=True,
+            is_identity=self._numbers.get("linear") == 1,
+            keeps_digits=True,
         )
 
 

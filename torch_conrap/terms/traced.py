@@ -12,6 +12,7 @@ from torch_conrap.graph.differentiation import derivative
 from torch_conrap.graph.symbols import Symbol, UntraceableError
 from torch_conrap.graph.tapes import Tape, replay, steps_of
 from torch_conrap.terms.base import Parameter, Requirements, Term, can_compile
+from torch_conrap.terms.sums import Sum
 
 # Its lines are the header, the parameters, the facts, the steps and the results. Tabs separate the items of a line.
 HEADER = "Traced"
@@ -99,6 +100,9 @@ def traced_if_possible(term: Term, dtype: torch.dtype) -> tuple[Term, str]:
     """Return a term that compiles; or else the term itself, and what keeps it from that."""
     if can_compile(term.maker()):
         return term, ""
+    if isinstance(term, Sum):
+        each = [traced_if_possible(part, dtype) for part in term.parts]
+        return Sum(*[part for part, _ in each]), ", ".join([obstacle for _, obstacle in each if obstacle])
     try:
         return _trace(term, dtype), ""
     except Exception as error:  # an error of the function's own comes again when it runs on tensors
