@@ -107,6 +107,8 @@ def push_forward(problem: Problem, answer: Answer, tangents: Mapping[str, Tensor
         if name in BOX:
             carried = carried + torch.where(system.kkt.held_by(name), tangents[name], 0.0)
             continue
+        if name in system.kkt.on_kinks:
+            carried = carried + torch.where(system.kkt.on_kinks[name], tangents[name], 0.0)
         force, usage = system.kkt.sensitivity(name)
         load = load - force * torch.where(system.kkt.free, tangents[name], 0.0)
         if usage is not None:
