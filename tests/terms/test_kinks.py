@@ -68,7 +68,9 @@ PAIRS = [
 @pytest.mark.parametrize(("costs", "uses"), PAIRS, ids=lambda parts: "+".join(part.__name__ for part in parts))
 def test_a_pair_agrees_with_cvxpy(costs, uses):
     x = cp.Variable(N)
-    (objective, cost), (usage, use) = (map(sum, zip(*[part(x) for part in side], strict=True)) for side in (costs, uses))
+    (objective, cost), (usage, use) = (
+        map(sum, zip(*[part(x) for part in side], strict=True)) for side in (costs, uses)
+    )
     box = [x >= 0, x <= 2]
     least = cp.Problem(cp.Minimize(use), box).solve("CLARABEL")
     cp.Problem(cp.Minimize(cost), box).solve("CLARABEL")
@@ -149,7 +151,10 @@ def results(found):
 
 
 POINT, HELD, FEE = f64([0.9, 0.35, 0.05, 0.6]), f64([0.3, 0.31, 0.4, 0.1]), f64([0.1, 0.3, 0.05, 0.1])
-SLOPES, PLACES = f64([[-0.3, 0.1, 0.2], [-0.5, 0.4, 0.6], [-0.1, 0, 0.3], [-0.2, 0.1, 0.9]]), HELD[:, None] + f64([0, 0.35])
+SLOPES, PLACES = (
+    f64([[-0.3, 0.1, 0.2], [-0.5, 0.4, 0.6], [-0.1, 0, 0.3], [-0.2, 0.1, 0.9]]),
+    HELD[:, None] + f64([0, 0.35]),
+)
 DIFFERENTIATED = {
     "fee": (lambda y, s, c, w: solve(SquaredDistance(y) + Absolute(s, c), 1.5, weights=w), POINT, FEE, HELD, 1 + FEE),
     "turnover": (lambda y, s, c: solve(Entropy(y), 0.04, usage=Absolute(s, c), sense="<="), POINT, FEE, HELD),

@@ -1,6 +1,7 @@
 """The data of one call, converted to one type and checked for shape."""
 
 from collections.abc import Sequence
+from ctypes import c_float
 from functools import reduce
 from operator import and_
 from typing import Any
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.distributed.meshes import MeshLayout, is_dtensor
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.request import Request
@@ -43,6 +45,8 @@ class Arguments:
         mask, segments = given.pop("mask"), given.pop("segments")
         masks = [mask] * (mask is not None) + self._unmask(given)
         self._convert(given, warm_start.detach() if isinstance(warm_start, Tensor) else warm_start)
+        if self.working_dtype == torch.float32:
+            self._round([f"{role}.{name}" for role, term in terms.items() for name in term._places()])
         self._add_masks(masks)
         self.has_dtensor = any([is_dtensor(value) for value in self.values.values()])  # noqa: C419
 
@@ -104,6 +108,12 @@ class Arguments:
             converted["lower"] = converted["lower"] + torch.zeros_like(captured, dtype=dtype)
         self.values = dict(converted)
 
+    def _round(self, names: Sequence[str]) -> None:
+        """Round numbers to float32, so that a float32 ``x`` can equal them in a kernel that works in float64."""
+        for name in names:
+            if isinstance(value := self.values[name], float):
+                self.values[name] = _in_float32(value)
+
     def _add_masks(self, given: Sequence[object]) -> None:
         masks = [conversion.as_mask(mask, self.device) for mask in given]
         if len(masks) > 1:
@@ -141,6 +151,11 @@ class Arguments:
             for name in self.per_problem:
                 if isinstance(value := self.values.get(name), Tensor):
                     self.values[name] = self.axes.per_problem(self.labels[name], value)
+
+
+@pytorch_state.constant_when_compiling
+def _in_float32(number: float) -> float:
+    return c_float(number).value
 
 
 def _with_traced_terms(request: Request) -> tuple[Request, str]:

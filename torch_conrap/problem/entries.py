@@ -175,7 +175,11 @@ class Entries:
     def kinks(self) -> dict[str, Kink]:
         """Return the kinks that the terms declare, by the name of the operand that places each."""
         roles = (("objective", self.objective), ("usage", self.usage))
-        return {f"{role}.{kink.parameter}": kink for role, term in roles for kink in term._kinks()}
+        return {
+            f"{role}.{name}": kink
+            for role, term in roles
+            for name, kink in zip(term._places(), term._kinks(), strict=True)
+        }
 
     def on_kinks(self, x: Tensor, multiplier: Tensor, reach: Tensor | None = None) -> dict[str, Tensor]:
         """Tell for each kink where it is at ``x``, or within ``reach``, and makes the Lagrangian's slope jump."""

@@ -40,7 +40,6 @@ class Traits(NamedTuple):
 class Kink(NamedTuple):
     """A place where the slope may jump. There, the term's ``derivative`` is the slope to the right."""
 
-    parameter: str  # the name of the parameter that is the place
     place: Tensor
     before: Tensor  # the slopes on both sides, of the part that has the kink
     after: Tensor
@@ -161,7 +160,11 @@ class Term:
         return (self,)
 
     def _kinks(self) -> list[Kink]:
-        """Return the kinks that parameters place, those of one part in rising order."""
+        """Return the kinks that parameters place, in the order of ``_places``."""
+        return []
+
+    def _places(self) -> list[str]:
+        """Return the names of the parameters that place the kinks. Unlike ``_kinks``, this needs no tensors."""
         return []
 
     def _tilt(self) -> Tensor | None:

@@ -46,6 +46,9 @@ class AcrossKinks(Term):
     def _kinks(self) -> list[Kink]:
         return self.term._kinks()
 
+    def _places(self) -> list[str]:
+        return self.term._places()
+
     def _patch(self, smooth: Tensor, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Return ``smooth``, the derivative of ``function``, with the difference quotient at kinks."""
         with torch.no_grad():

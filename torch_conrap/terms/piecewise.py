@@ -72,7 +72,10 @@ class Absolute(Tilted):
         return self._side(x) if name == "scale" else torch.zeros_like(x)
 
     def _kinks(self) -> list[Kink]:
-        return [Kink("center", self.center, self.linear - self.scale, self.linear + self.scale)]
+        return [Kink(self.center, self.linear - self.scale, self.linear + self.scale)]
+
+    def _places(self) -> list[str]:
+        return ["center"]
 
     def _traits(self) -> Traits:
         return _POLYGONAL
@@ -180,7 +183,10 @@ class PiecewiseLinear(Term):
 
     def _kinks(self) -> list[Kink]:
         slopes, places = _columns(self.slopes), _columns(self.breakpoints)
-        return [Kink(f"breakpoints[{at}]", place, slopes[at], slopes[at + 1]) for at, place in enumerate(places)]
+        return [Kink(place, slopes[at], slopes[at + 1]) for at, place in enumerate(places)]
+
+    def _places(self) -> list[str]:
+        return [name for name in self.maker().names if name.startswith("breakpoints")]
 
     def _traits(self) -> Traits:
         return _POLYGONAL

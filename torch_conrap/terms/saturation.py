@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import ray
+from torch_conrap.graph.control import iterate
+from torch_conrap.graph.elementwise import epsilon, ray
 from torch_conrap.terms.base import Parameter, Requirements, Tilted, built_in
 
 
@@ -17,6 +18,11 @@ class _Level(NamedTuple):
     ratio: Tensor  # x / half
     reached: Tensor  # the share of the whole return
     left: Tensor  # 1 - reached, with all its digits
+
+
+class _Descent(NamedTuple):
+    log_odds: Tensor
+    done: Tensor
 
 
 @built_in
@@ -45,13 +51,12 @@ class Saturation(Tilted):
         decay = torch.where(x <= 0, 2 / self.half, ((1 - e) * at.left + (1 + e) * at.reached) / at.x)
         return torch.where(self._is_steep(x), inf, self.scale * self._gain(x) * decay)
 
-    def has_inverse(self) -> bool:
-        return self._numbers.get("exponent") == 1
-
     def inverse(self, slope: Tensor) -> Tensor:
         price = self.linear - slope
-        x = torch.where(price > 0, torch.sqrt(self.scale * self.half / price) - self.half, inf)
-        return torch.where(self.scale == 0, ray(-price), x)
+        x = torch.sqrt(self.scale * self.half / price) - self.half
+        if self._numbers.get("exponent") != 1:
+            x = torch.where(self.exponent == 1, x, self.half * torch.exp(self._log_odds_at(price) / self.exponent))
+        return torch.where(self.scale == 0, ray(-price), torch.where(price > 0, x, inf))
 
     def domain(self) -> tuple[float, float]:
         return 0.0, inf
@@ -77,6 +82,23 @@ class Saturation(Tilted):
         lead = torch.where(x <= 0, 1.0, at.left - at.reached)
         factor = lead * self.exponent / self.half if name == "half" else -1 / self.exponent - lead * torch.log(at.ratio)
         return self.scale * self._gain(x) * factor
+
+    def _log_odds_at(self, price: Tensor) -> Tensor:
+        """Return ``z = exponent * log(x / half)`` where the return rises by ``price``, for an exponent below 1.
+
+        It solves ``lean * z + 2 * softplus(z) == target``. That is convex, so Newton's steps from above only fall.
+        """
+        lean = (1 - self.exponent) / self.exponent
+        target = torch.log(self.scale * self.exponent / self.half) - torch.log(price)
+
+        def step(now: _Descent) -> _Descent:
+            z, small = now.log_odds, torch.exp(-torch.abs(now.log_odds))
+            excess = lean * z + 2 * (torch.clamp(z, min=0.0) + torch.log1p(small)) - target
+            fall = excess / (lean + 2 * torch.where(z > 0, 1.0, small) / (1 + small))
+            return _Descent(z - fall, ~(fall > 0.25 * epsilon(z) ** 0.5 + 16 * epsilon(z) * torch.abs(z)))
+
+        start = torch.minimum(target / lean, target / (lean + 2))
+        return iterate(step, _Descent(start, ~(torch.isfinite(start) & (lean > 0)))).log_odds
 
     def _level(self, x: Tensor) -> _Level:
         x = torch.where(x <= 0, self.half, x)

@@ -144,11 +144,10 @@ class Sum(Term):
         return self.parts
 
     def _kinks(self) -> list[Kink]:
-        return [
-            kink._replace(parameter=_prefix(at) + kink.parameter)
-            for at, part in enumerate(self.parts)
-            for kink in part._kinks()
-        ]
+        return [kink for part in self.parts for kink in part._kinks()]
+
+    def _places(self) -> list[str]:
+        return [_prefix(at) + name for at, part in enumerate(self.parts) for name in part._places()]
 
     def _tilt(self) -> Tensor | None:
         return _combined(add, [tilt_of(part) for part in self.parts])
