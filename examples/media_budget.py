@@ -16,7 +16,7 @@ observed = best * (1 + 0.05 * torch.randn(200, 4))
 
 log_scale, log_half = torch.zeros(4, requires_grad=True), torch.zeros(4, requires_grad=True)
 optimiser = torch.optim.Adam([log_scale, log_half], lr=0.1)
-for step in range(301):
+for step in range(201):
     # A split shows only how the returns compare, so their total is taken as known.
     scale, half = true_scale.sum() * log_scale.softmax(0), log_half.exp()
     spend = tc.solve(tc.terms.Saturation(audiences * scale, half), budgets).x

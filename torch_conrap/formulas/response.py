@@ -94,7 +94,7 @@ def _onto_kinks(entries: Entries, x: Tensor, multiplier: Tensor, pace: Tensor, d
         return x
     reach = 4 * (doubt * torch.abs(pace) + epsilon(x) * (torch.abs(x) + torch.abs(multiplier * pace)))
     for name, is_close in entries.on_kinks(x, multiplier, finite_or(reach, 0.0)).items():
-        x = torch.where(is_close & (pace != 0), kinks[name].place, x)
+        x = torch.where(is_close & (pace != 0) & entries.is_inside(kinks[name].place), kinks[name].place, x)
     return x
 
 
