@@ -47,6 +47,8 @@ class Arguments:
         self._convert(given, warm_start.detach() if isinstance(warm_start, Tensor) else warm_start)
         if self.working_dtype == torch.float32:
             self._round([f"{role}.{name}" for role, term in terms.items() for name in term._places()])
+        if request.keeps_bfloat16 and self.dtype == torch.bfloat16:
+            self.values[self.names[0]] = given[self.names[0]]
         self._add_masks(masks)
         self.has_dtensor = any([is_dtensor(value) for value in self.values.values()])  # noqa: C419
 
