@@ -16,19 +16,28 @@ from torch_conrap.terms.base import Kink, Maker, Parameter, Requirements, Term, 
 _POLYGONAL = Traits(is_polygonal=True, is_piecewise_quadratic=True)
 
 
+def slopes_and_places(parts: Sequence[Term], like: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+    """Return the slopes of a sum of polygonal parts, left of all kinks and then right of each, and their places."""
+    zero, kinks = torch.zeros_like(like), [part._kinks() for part in parts]
+    slopes = [[own[0].before if own else part.derivative(zero) for part, own in zip(parts, kinks, strict=True)]]
+    slopes += [
+        [kink.after if at == owner else part.derivative(kink.place) for at, part in enumerate(parts)]
+        for owner, own in enumerate(kinks)
+        for kink in own
+    ]
+    return [reduce(add, each) for each in slopes], [kink.place for own in kinks for kink in own]
+
+
 def minimiser_across_kinks(parts: Sequence[Term], on_piece: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
     """Return the minimiser of a convex function plus the polygonal ``parts``.
 
     ``on_piece(slope)`` is the minimiser if the parts had that slope throughout. It falls from piece to piece,
     and the answer is where it crosses them. That takes selections only, so a kink comes out bit for bit.
     """
-    zero, kinks = torch.zeros_like(like), [part._kinks() for part in parts]
-    leftmost = [own[0].before if own else part.derivative(zero) for part, own in zip(parts, kinks, strict=True)]
-    x = on_piece(reduce(add, leftmost))
-    for owner, own in enumerate(kinks):
-        for kink in own:
-            slopes = [kink.after if at == owner else part.derivative(kink.place) for at, part in enumerate(parts)]
-            x = torch.minimum(x, torch.maximum(kink.place, on_piece(reduce(add, slopes))))
+    (leftmost, *slopes), places = slopes_and_places(parts, like)
+    x = on_piece(leftmost)
+    for place, slope in zip(places, slopes, strict=True):
+        x = torch.minimum(x, torch.maximum(place, on_piece(slope)))
     return x
 
 
