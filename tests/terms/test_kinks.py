@@ -118,6 +118,16 @@ def test_the_merit_order_sets_the_price(backend):
     assert_near(by_places, [[-10], [-5], [-20]])
 
 
+def test_the_first_try_climbs_pieces_under_weights_of_any_sign():
+    objective = PiecewiseLinear(normal(50, N, 4).sort().values, uniform(-0.5, 2, 50, N, 3).sort().values)
+    weights = f64([1, 2, -1, 0.5, 0, 1, 3, -0.3])
+    options = {"weights": weights, "lower": 0.0, "upper": 2.0}
+    found = solve(objective, 4.0, **options)
+    assert found.iterations.max() < 16
+    assert found.kkt_residual().max() < 1e-14
+    assert_near(found.x, solve(objective, 4.0, method="chord", **options).x)
+
+
 def test_pieces_may_be_endless_empty_or_the_only_one():
     assert solve(PiecewiseLinear([[-1, 1, 1], [-2, 0, 3]], [[2, 2], [1, 4]]), 10.0).x.tolist() == [6, 4]
     assert solve(PiecewiseLinear(np.array([[1.0], [2.0]]), []), 1.5, lower=0.0, upper=1.0).x.tolist() == [1, 0.5]

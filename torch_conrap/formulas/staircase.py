@@ -1,21 +1,25 @@
-"""The first try for a linear objective, whose usage is a staircase with no slope for Newton's method to follow.
+"""The first try for a polygonal objective, whose usage is a staircase with no slope for Newton's method to follow.
 
-Each entry jumps from one bound to the other at its own multiplier. A sweep finds the nearest jumps on both sides
+An entry jumps across each straight piece at that piece's own multiplier. A sweep finds the nearest jumps on both sides
 of a point, so the bracket closes on one of them exactly.
 """
 
+from collections.abc import Sequence
+from functools import reduce
+from itertools import pairwise
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
 
 from torch_conrap.formulas.response import respond
 from torch_conrap.formulas.search import Goal, Rules
-from torch_conrap.graph.control import choose, iterate
+from torch_conrap.graph.control import Tree, choose, iterate
 from torch_conrap.graph.elementwise import finite_or, indicator, within
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.reductions import Reduction
+from torch_conrap.terms.piecewise import slopes_and_places
 
 _STEP_LIMIT = 48
 
@@ -43,8 +47,9 @@ class _Bracket(NamedTuple):
 
 
 def applies(entries: Entries) -> bool:
-    """Tell whether both terms are linear."""
-    return entries.has_linear_usage and entries.objective_traits.is_linear
+    """Tell whether the usage is linear, and the objective is straight between kinks whose order is known."""
+    kinked_parts = [part for part in entries.objective._parts() if part._places()]
+    return entries.has_linear_usage and entries.objective_traits.is_polygonal and len(kinked_parts) <= 1
 
 
 def minimiser(
@@ -52,13 +57,16 @@ def minimiser(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return ``x``, the multiplier and the number of sweeps."""
     weights, zero, spare = entries.weights, torch.zeros_like(goal.budget), goal.budget - goal.least
-    frugal = torch.where(weights > 0, entries.floor, entries.ceiling)
-    lavish = torch.where(weights > 0, entries.ceiling, entries.floor)
-    height, jumps = weights * (lavish - frugal), entries.among_present(weights != 0)
-    place = torch.where(jumps, -entries.objective.derivative(zero) / weights, -inf)
-    summands = (torch.where(jumps, height, 0.0), indicator(jumps, zero), place, torch.where(jumps, -place, -inf))
-    extent, stored = reduction.total_and_store(_Extent(*summands), {} if entries.has_unit_weights else {"place": place})
-    place, half_step = stored.get("place", place), 0.5 * extent.height / extent.steps
+    slopes, kinks = slopes_and_places(entries.objective._parts(), zero)
+    ends, jumps = [entries.floor, *map(entries.clamp, kinks), entries.ceiling], entries.among_present(weights != 0)
+    heights = [torch.abs(weights) * (right - left) for left, right in pairwise(ends)]
+    named = {f"place{at}": torch.where(jumps, -slope / weights, -inf) for at, slope in enumerate(slopes)}
+    summands = [
+        _Extent(torch.where(jumps, height, 0.0), indicator(jumps, zero), place, torch.where(jumps, -place, -inf))
+        for height, place in zip(heights, named.values(), strict=True)
+    ]
+    extent, stored = reduction.total_and_store(_over_pieces(summands), {} if entries.has_unit_weights else named)
+    places, half_step = list((stored or named).values()), 0.5 * extent.height / extent.steps
 
     def log_odds(part: Tensor) -> Tensor:
         """Return a scale on which the staircase of bell-shaped costs is about straight."""
@@ -69,14 +77,8 @@ def minimiser(
         fraction = torch.clamp((top - log_odds(spare)) / (top - log_odds(now.beyond_high)), 0.02, 0.98)
         point = now.low + torch.where(now.steps < 8, fraction, 0.5) * (now.high - now.low)
         point = torch.where(point < now.high, point, now.low)
-        is_above = place > point
-        sweep = reduction.total(
-            _Sweep(
-                torch.where(is_above, height, 0.0),
-                torch.where(is_above, -inf, place),
-                torch.where(is_above, -place, -inf),
-            )
-        )
+        each = [_sweep(height, place, point) for height, place in zip(heights, places, strict=True)]
+        sweep = reduction.total(_over_pieces(each))
         is_over = sweep.height > spare
         low, high = (
             torch.where(is_over, -sweep.max_negated_above, now.low),
@@ -96,8 +98,35 @@ def minimiser(
     found = torch.where(spare < extent.height, end.low, -inf)
     multiplier = within(found, rules.lowest, rules.highest)
     share = (spare - end.beyond_high) / (end.from_low - end.beyond_high)
-    tied = entries.clamp(frugal + share * (lavish - frugal))
-    x = torch.where(place > found, lavish, torch.where(place < found, frugal, tied))
+    frugal = _end_after(weights, ends, [place > found for place in places])
+    lavish = _end_after(weights, ends, [place >= found for place in places])
+    x = torch.where(frugal == lavish, frugal, entries.clamp(frugal + share * (lavish - frugal)))
     x = choose((multiplier == found) & (weights != 0), lambda: x, lambda: respond(entries, zero))
     is_closed = (end.low == end.high) | (found == -inf)
     return torch.where(is_closed & torch.isfinite(multiplier), x, torch.nan), finite_or(multiplier, 0.0), end.steps
+
+
+def _sweep(height: Tensor, place: Tensor, point: Tensor) -> _Sweep:
+    is_above = place > point
+    return _Sweep(
+        torch.where(is_above, height, 0.0), torch.where(is_above, -inf, place), torch.where(is_above, -place, -inf)
+    )
+
+
+def _over_pieces(summands: Sequence[Tree]) -> Tree:
+    """Total the summands of an entry's pieces, as a pass does those of the entries."""
+    first = cast(Any, summands[0])
+    fields = zip(first._fields, zip(*cast(Any, summands), strict=True), strict=True)
+    return type(first)(
+        *[reduce(torch.maximum if name.startswith("max_") else torch.add, each) for name, each in fields]
+    )
+
+
+def _end_after(weights: Tensor, ends: Sequence[Tensor], crossed: Sequence[Tensor]) -> Tensor:
+    """Return where an entry stands that has ``crossed`` some pieces, from its end of least usage."""
+    rising, falling = ends[0], ends[-1]
+    for end, is_crossed in zip(ends[1:], crossed, strict=True):
+        rising = torch.where(is_crossed, end, rising)
+    for end, is_crossed in zip(reversed(ends[:-1]), reversed(crossed), strict=True):
+        falling = torch.where(is_crossed, end, falling)
+    return torch.where(weights > 0, rising, falling)
