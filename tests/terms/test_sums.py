@@ -62,6 +62,12 @@ def test_an_elastic_net_is_a_soft_threshold():
         assert x.count_nonzero() == 2
 
 
+def test_slopes_that_cancel_leave_no_residual():
+    found = solve(Quadratic(0.0, 0.5) + PiecewiseLinear([-0.5, 1.0], [1.0]), 0.75, lower=f64([0]), upper=2.0)
+    assert found.x == 0.75
+    assert found.kkt_residual() < 1e-15
+
+
 def test_a_part_pads_the_sum_and_names_its_faults():
     assert_near(solve(Quadratic(1.0) + Absolute(linear=f64([0, inf, 0])), 1.0).x, [0.5, 0, 0.5])
     with pytest.raises(tc.InvalidProblemError, match=r"parts\[1\].scale must be >= 0, but is -1 at entry 0"):

@@ -170,6 +170,8 @@ def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
     size = size + finite_or(largest / entries.compliance(x, multiplier), 0.0)
     if (tilt := tilt_of(entries.objective)) is not None:
         size = size + tilt.abs()
+    if len(parts := entries.objective._parts()) > 1:  # their slopes may cancel
+        size = size + sum(finite_or(part.derivative(x).abs(), 0.0) for part in parts)
     return residual(problem, answer, entries, reduction, (below, above), size)
 
 
