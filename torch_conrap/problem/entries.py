@@ -45,9 +45,9 @@ class Entries:
         for term in (objective, usage):
             left, right = term.domain()
             if not (isinstance(left, float) and left == -inf):
-                self.floor = torch.clamp(self.floor, min=left)  # type: ignore[arg-type]
+                self.floor = torch.clamp(self.floor, min=left)
             if not (isinstance(right, float) and right == inf):
-                self.ceiling = torch.clamp(self.ceiling, max=right)  # type: ignore[arg-type]
+                self.ceiling = torch.clamp(self.ceiling, max=right)
 
     @property
     def present(self) -> Tensor | None:

@@ -1,5 +1,7 @@
 """Between what makes a term and the text that exported programs hold."""
 
+from typing import cast
+
 from torch_conrap.terms.base import BUILT_IN, Maker, Term
 from torch_conrap.terms.piecewise import Pieces
 from torch_conrap.terms.sums import Summands, summands
@@ -28,4 +30,4 @@ def from_text(text: str) -> tuple[Maker, tuple[str, ...]]:
         maker = Pieces(int(text.removeprefix(_PIECES)))
     else:
         maker = Formulas(text) if text.startswith(HEADER + "\n") else BUILT_IN[text]
-    return maker, maker.names
+    return cast(Maker, maker), maker.names

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import pairwise
 from operator import add
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -104,8 +104,8 @@ class Pieces(NamedTuple):
     """Makes the ``PiecewiseLinear`` term with so many ``kinks``, from one parameter per slope and per breakpoint."""
 
     kinks: int
-    is_built_in = True
-    can_compile = True
+    is_built_in: bool = True
+    can_compile: bool = True
 
     def __call__(self, *values: Parameter) -> "PiecewiseLinear":
         return PiecewiseLinear(_Columns(values[: self.kinks + 1]), _Columns(values[self.kinks + 1 :]))
@@ -184,8 +184,8 @@ class PiecewiseLinear(Term):
         slopes, breakpoints = _columns(self.slopes), _columns(self.breakpoints)
         return dict(zip(_names(len(breakpoints)), (*slopes, *breakpoints), strict=True))
 
-    def maker(self) -> Pieces:
-        return Pieces(_width("breakpoints", self.breakpoints))
+    def maker(self) -> Maker:
+        return cast(Maker, Pieces(_width("breakpoints", self.breakpoints)))
 
     def _recipe(self) -> tuple[Maker, dict[str, Parameter]]:
         return PiecewiseLinear, {"slopes": self.slopes, "breakpoints": self.breakpoints}
@@ -195,7 +195,7 @@ class PiecewiseLinear(Term):
         return [Kink(place, slopes[at], slopes[at + 1]) for at, place in enumerate(places)]
 
     def _places(self) -> list[str]:
-        return [name for name in self.maker().names if name.startswith("breakpoints")]
+        return [name for name in _names(_width("breakpoints", self.breakpoints)) if name.startswith("breakpoints")]
 
     def _traits(self) -> Traits:
         return _POLYGONAL

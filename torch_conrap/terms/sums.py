@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from functools import reduce
 from math import inf
 from operator import add, or_
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -64,9 +64,8 @@ class Sum(Term):
 
     def __init__(self, *terms: Term) -> None:
         self.parts = tuple([part for term in terms for part in term._parts()])
-        self.per_problem = tuple(
-            [_prefix(at) + name for at, part in enumerate(self.parts) for name in part.per_problem]
-        )  # type: ignore[misc]
+        shared = [_prefix(at) + name for at, part in enumerate(self.parts) for name in part.per_problem]
+        self.per_problem = tuple(shared)  # type: ignore[misc]
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
@@ -134,8 +133,9 @@ class Sum(Term):
     def parameters(self) -> dict[str, Parameter]:
         return _prefixed([part.parameters() for part in self.parts])
 
-    def maker(self) -> Summands:
-        return summands([part.maker() for part in self.parts], [len(part.parameters()) for part in self.parts])
+    def maker(self) -> Maker:
+        sizes = [len(part.parameters()) for part in self.parts]
+        return cast(Maker, summands([part.maker() for part in self.parts], sizes))
 
     def _recipe(self) -> tuple[Maker, dict[str, Parameter]]:
         return Sum, {f"part{at}": part for at, part in enumerate(self.parts)}

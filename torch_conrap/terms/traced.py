@@ -12,7 +12,7 @@ from torch_conrap.graph.differentiation import derivative
 from torch_conrap.graph.nodes import Node
 from torch_conrap.graph.symbols import Symbol, UntraceableError
 from torch_conrap.graph.tapes import Tape, replay, steps_of
-from torch_conrap.terms.base import Parameter, Requirements, Term, can_compile
+from torch_conrap.terms.base import Maker, Parameter, Requirements, Term, can_compile
 from torch_conrap.terms.sums import Sum
 
 # Its lines are the header, the parameters, the facts, the steps and the results. Tabs separate the items of a line.
@@ -23,8 +23,8 @@ class Formulas(NamedTuple):
     """Makes the ``Traced`` term with the given ``text``."""
 
     text: str
-    is_built_in = False
-    can_compile = True
+    is_built_in: bool = False
+    can_compile: bool = True
 
     def __call__(self, *values: Parameter) -> "Traced":
         return Traced(self.text, values)
@@ -86,8 +86,8 @@ class Traced(Term):
     def parameters(self) -> dict[str, Parameter]:
         return dict(zip(_items(self.text, 1), self.values, strict=True))
 
-    def maker(self) -> Formulas:
-        return Formulas(self.text)
+    def maker(self) -> Maker:
+        return cast(Maker, Formulas(self.text))
 
     def _evaluate(self, formula: str, x: Tensor | None = None) -> Tensor:
         steps, result = _tape_of(self.text, formula)
