@@ -12,7 +12,8 @@ from torch_conrap.graph.differentiation import derivative
 from torch_conrap.graph.nodes import Node
 from torch_conrap.graph.symbols import Symbol, UntraceableError
 from torch_conrap.graph.tapes import Tape, replay, steps_of
-from torch_conrap.terms.base import Parameter, Requirements, Term, can_compile
+from torch_conrap.terms.base import Maker, Parameter, Requirements, Term, can_compile
+from torch_conrap.terms.sums import Sum
 
 # Its lines are the header, the parameters, the facts, the steps and the results. Tabs separate the items of a line.
 HEADER = "Traced"
@@ -22,8 +23,8 @@ class Formulas(NamedTuple):
     """Makes the ``Traced`` term with the given ``text``."""
 
     text: str
-    is_built_in = False
-    can_compile = True
+    is_built_in: bool = False
+    can_compile: bool = True
 
     def __call__(self, *values: Parameter) -> "Traced":
         return Traced(self.text, values)
@@ -85,8 +86,8 @@ class Traced(Term):
     def parameters(self) -> dict[str, Parameter]:
         return dict(zip(_items(self.text, 1), self.values, strict=True))
 
-    def maker(self) -> Formulas:
-        return Formulas(self.text)
+    def maker(self) -> Maker:
+        return cast(Maker, Formulas(self.text))
 
     def _evaluate(self, formula: str, x: Tensor | None = None) -> Tensor:
         steps, result = _tape_of(self.text, formula)
@@ -100,6 +101,9 @@ def traced_if_possible(term: Term, dtype: torch.dtype) -> tuple[Term, str]:
     """Return a term that compiles; or else the term itself, and what keeps it from that."""
     if can_compile(term.maker()):
         return term, ""
+    if isinstance(term, Sum):
+        each = [traced_if_possible(part, dtype) for part in term.parts]
+        return Sum(*[part for part, _ in each]), ", ".join([obstacle for _, obstacle in each if obstacle])
     try:
         return _trace(term, dtype), ""
     except Exception as error:  # an error of the function's own comes again when it runs on tensors
