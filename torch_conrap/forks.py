@@ -1,5 +1,14 @@
-"""Which process imported the package, noted at once because the kernels may first load in a forked child."""
+"""Whether this process was forked after the import, noted at once because the kernels may first load in the child."""
 
 import os
 
-IMPORTING_PROCESS = os.getpid()
+is_child = False
+
+
+def _note_fork() -> None:
+    global is_child
+    is_child = True
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_note_fork)

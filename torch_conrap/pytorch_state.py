@@ -104,8 +104,10 @@ def constant_when_compiling(function: Function) -> Function:
 def hold_memory(values: Iterable[object]) -> bool:
     """Tell whether all tensors among ``values`` are ordinary ones, with their numbers behind ``data_ptr``."""
     for value in values:
-        if isinstance(value, Tensor) and (
-            type(value) not in _PLAIN_TYPES or value.is_meta or not _has_storage(value) or _is_functional(value)
+        if (
+            value is not None
+            and isinstance(value, Tensor)
+            and (type(value) not in _PLAIN_TYPES or value.is_meta or not _has_storage(value) or _is_functional(value))
         ):
             return False
     return True
@@ -113,7 +115,7 @@ def hold_memory(values: Iterable[object]) -> bool:
 
 def has_storage(tensor: Tensor) -> bool:
     """Tell whether a tensor has kept its storage. Sharded training frees it, and reading it then would crash."""
-    if torch.compiler.is_compiling() or type(tensor) not in _PLAIN_TYPES or not _has_storage(tensor):
+    if type(tensor) not in _PLAIN_TYPES or not _has_storage(tensor):
         return True
     held, offset = tensor.untyped_storage().nbytes(), tensor.storage_offset()
     if not offset and held >= tensor.nbytes and tensor.is_contiguous():
@@ -126,7 +128,7 @@ def has_storage(tensor: Tensor) -> bool:
 
 def require_storage(label: str, value: object) -> None:
     """Raise for a tensor that has lost its storage."""
-    if isinstance(value, Tensor) and not has_storage(value):
+    if isinstance(value, Tensor) and not torch.compiler.is_compiling() and not has_storage(value):
         raise RuntimeError(
             f"{label} must still have its storage, but that was freed: "
             f"it holds {value.untyped_storage().nbytes()} bytes for shape {tuple(value.shape)}"
@@ -137,7 +139,7 @@ def is_plain_eager(*values: object) -> bool:
     """Tell whether code may read ``values`` and use a simple ``autograd.Function``."""
     if torch.compiler.is_compiling():
         return False
-    return not (is_transformed() or is_forward_mode() or is_recording()) and hold_memory(values)
+    return not (_are_transforms_active() or is_forward_mode() or is_recording()) and hold_memory(values)
 
 
 def needs_gradient(value: Tensor) -> bool:

@@ -26,7 +26,7 @@ def traced(formula, dtype=torch.float64):
 def test_evaluation_agrees_with_pytorch(dtype):
     a, b = pairs(dtype)
     graph = traced(lambda a, b: formulas(a, b, apply), dtype)
-    assert_agree(evaluate(graph, {"a": a, "b": b}, a), by_pytorch(a, b))
+    assert_agree(evaluate(graph, {"a": a, "b": b}, a.shape, a.device), by_pytorch(a, b))
 
 
 @pytest.mark.parametrize("side", [0, 1, None])
@@ -45,7 +45,7 @@ def test_folding_and_rewriting_agree_with_pytorch(side):
                 return formulas(a, b, apply)
 
             given = [values if value is None else torch.full_like(values, value) for value in constants]
-            found = evaluate(traced(formula), {"a": values, "b": values}, values)
+            found = evaluate(traced(formula), {"a": values, "b": values}, values.shape, values.device)
             expected = by_pytorch(*given)
             # PyTorch itself has two values for a root of -inf, as the exponent is a number or a tensor.
             for op in ("pow", "pow 0.5"):
@@ -80,7 +80,7 @@ def test_two_derivatives_agree_with_autograd(op):
     value = function(a, b, lambda op, *args: OPERATIONS[op].on_tensors(*args))
     (first,) = torch.autograd.grad(value.sum(), a, create_graph=True)
     (second,) = torch.autograd.grad(first.sum() + 0 * b.sum(), b)
-    found = evaluate(traced(derivatives), {"a": a, "b": b}, a)
+    found = evaluate(traced(derivatives), {"a": a.detach(), "b": b.detach()}, a.shape, a.device)
     assert_near(found["a"].expand(50), first)
     assert_near(found["ab"].expand(50), second, 1e-11)
 
@@ -113,7 +113,11 @@ def halvings(a, b):
 
 def test_branches_and_loops_mean_the_same_on_tensors_and_in_a_graph():
     a, b = f64([1, 3, 64, 100]), f64([1, 1, 1, 30])
-    assert halvings(a, b).tolist() == evaluate(traced(halvings), {"a": a, "b": b}, a)["y"].tolist() == [0, 2, 4, 1]
+    assert (
+        halvings(a, b).tolist()
+        == evaluate(traced(halvings), {"a": a, "b": b}, a.shape, a.device)["y"].tolist()
+        == [0, 2, 4, 1]
+    )
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_conrap.backends import explanations
 from torch_conrap.backends.cpu.backend import CpuBackend
-from torch_conrap.backends.protocol import Attempt, Backend
+from torch_conrap.backends.protocol import Attempt, Backend, try_until_finished
 from torch_conrap.backends.tensor.backend import TensorBackend
 from torch_conrap.errors import Status
 from torch_conrap.problem.problem import Problem
@@ -16,7 +16,7 @@ from torch_conrap.problem.statement import Statement
 TENSORS = TensorBackend()
 # By the name that the option `backend` takes. "auto" is the first that can take a problem.
 BACKENDS: dict[str, Backend] = {"numba": CpuBackend(), "torch": TENSORS}
-_FIRST_FAILURE, _UNFINISHED = int(Status.INFEASIBLE), int(Status.NOT_CONVERGED)
+_FIRST_FAILURE = int(Status.INFEASIBLE)
 
 
 @lru_cache(maxsize=1024)
@@ -39,12 +39,7 @@ def run(problem: Problem) -> Attempt:
     """Solve a batch, without regard to gradients."""
     if problem.operands["segments"] is not None:
         check_ids(problem.named("segments"), problem.per_problem_shape[-1])
-    backend = backend_for(problem.statement, problem.device)
-    first, *others = backend.efforts(problem)
-    attempt = backend.solve(problem, first, None)
-    for effort in others:
-        if attempt.worst == _UNFINISHED:
-            attempt = backend.solve(problem, effort, attempt)
+    attempt = try_until_finished(backend_for(problem.statement, problem.device), problem)
     if attempt.worst >= _FIRST_FAILURE and problem.statement.on_failure != "nan":
         raise explanations.explain(problem, attempt.answer.status)
     return attempt

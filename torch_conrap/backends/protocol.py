@@ -8,9 +8,12 @@ import torch
 from torch import Tensor
 
 from torch_conrap.backends.tasks import Task
+from torch_conrap.errors import Status
 from torch_conrap.formulas.gradients import Cotangents
 from torch_conrap.problem.problem import Answer, Operand, Problem
 from torch_conrap.problem.statement import Statement
+
+_UNFINISHED = int(Status.NOT_CONVERGED)
 
 
 class Effort(Enum):
@@ -53,3 +56,14 @@ class Backend(Protocol):
 
     def evaluate(self, task: Task, problem: Problem, inputs: Mapping[str, Operand]) -> Mapping[str, Tensor]:
         """Return the results of any other task on a problem without segments."""
+
+
+def try_until_finished(backend: Backend, problem: Problem) -> Attempt:
+    """Make a backend's tries, for as long as some problem is unfinished."""
+    attempt = None
+    for effort in backend.efforts(problem):
+        attempt = backend.solve(problem, effort, attempt)
+        if attempt.worst != _UNFINISHED:
+            break
+    assert attempt is not None
+    return attempt

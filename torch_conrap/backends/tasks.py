@@ -33,7 +33,6 @@ class Task(NamedTuple):
     formula: Callable[[Any, Any], Mapping[str, Tensor]]
     statement: Statement
     setting: Hashable = None  # the formula's second argument
-    needs_float64: bool = False
 
 
 def solve_quickly(problem: SymbolicProblem, _: None) -> dict[str, Tensor]:
@@ -96,11 +95,20 @@ def graph_of(task: Task, forms: tuple[tuple[str, Form], ...], *, has_float64: bo
 
     with pytorch_state.allowing_symbols():
         problem = posed(task.statement.dtype)
-        is_solver = task.formula is not row_formula
-        if has_float64 and (task.needs_float64 or (is_solver and not problem.entries().keeps_digits)):
+        if has_float64 and _needs_float64(task, problem):
             problem = posed(torch.float64)
         results = task.formula(problem, task.setting)
     return Graph({name: cast(Symbol, value).node for name, value in results.items()}, problem.tensor(0.0).dtype)
+
+
+def _needs_float64(task: Task, problem: Problem) -> bool:
+    if task.formula in (row_formula, solve_carefully):
+        return task.formula is solve_carefully
+    entries = problem.entries()
+    # The first try at a user's term is certified, and made again in float64 if that fails.
+    return not (
+        entries.keeps_digits or (task.formula is solve_quickly and entries.user_terms() and entries.has_unit_weights)
+    )
 
 
 def _results(problem: Problem, answer: Answer) -> dict[str, Tensor]:

@@ -78,16 +78,24 @@ def survey(entries: Entries, budget: Tensor) -> Survey:
         guess = _guess(entries, budget)
     else:
         least, most, guess = entries.use(least_usage_point(entries)), zero + inf, zero
+        if entries.usage_traits.is_absolute:
+            guess = torch.maximum(*(_guess_on_one_side(entries, budget, zero + side) for side in (1, -1)))
     sums = (zero + 1, least, most, torch.abs(least), torch.abs(most))
     return Survey(*map(entries.keep, (*sums, fault(entries))), entries.keep(guess, -inf))  # type: ignore[call-arg]
 
 
 def _guess(entries: Entries, budget: Tensor) -> Tensor:
     share = budget if entries.has_unit_weights else budget / entries.weights
-    # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfchord.
+    # On a bound that ends the domain the slope is infinite, so an entry that the budget would fill is probed halfway.
     middle = finite_or(0.5 * entries.floor + 0.5 * entries.ceiling, entries.ceiling)
     cost = entries.slope(entries.objective, torch.where(share >= entries.ceiling, middle, entries.clamp(share)))
     return finite_or(-cost if entries.has_unit_weights else -cost / entries.weights, -inf)
+
+
+def _guess_on_one_side(entries: Entries, budget: Tensor, side: Tensor) -> Tensor:
+    """Return the guess for a usage that is linear on that side of 0."""
+    rate = entries.usage.derivative(side)
+    return finite_or(-entries.slope(entries.objective, entries.clamp(budget / rate)) * (1 / rate), -inf)
 
 
 def fault(entries: Entries) -> Tensor:

@@ -15,7 +15,7 @@ from torch_conrap.formulas import certificate, passes, search, staircase
 from torch_conrap.formulas.response import respond_precisely
 from torch_conrap.formulas.steps import Tangent
 from torch_conrap.graph.control import choose, iterate
-from torch_conrap.graph.elementwise import epsilon, finite_or, within
+from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, within
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer
 from torch_conrap.problem.symbolic import SymbolicProblem, SymbolicReduction
@@ -47,6 +47,13 @@ class _Approach(NamedTuple):
     done: Tensor
 
 
+class _Found(NamedTuple):
+    x: Tensor
+    multiplier: Tensor
+    steps: Tensor
+    least_size: Tensor  # of the usage, for the error that the budget does not show to be negligible
+
+
 def answer(problem: SymbolicProblem, rules: search.Rules) -> Answer:
     """Solve the problems that are plain, and those with no entries."""
     entries, reduction, budget = problem.entries(), problem.reduction(), problem.budget()
@@ -56,16 +63,18 @@ def answer(problem: SymbolicProblem, rules: search.Rules) -> Answer:
         is_rounded = problem.statement.dtype != torch.float64
         tolerances = _Tolerances(2.0**-18, 2.0**-28) if is_rounded else _Tolerances(2.0**-27, 2.0**-48)
 
-    survey = _survey(entries, reduction, budget)
+    warm_start = problem.optional("warm_start")
+    survey, first_sweep = _survey(entries, reduction, budget, warm_start, rules)
     goal = search.set_goal(survey, budget, rules)
-    start = search.begin(goal, survey.max_guess, problem.optional("warm_start"), rules)
+    start = search.begin(goal, survey.max_guess, warm_start, rules)
     candidates = _candidates(entries, reduction)
     if entries.rests_at_zero_when_padded:
         entries = entries.with_padding_as_scores()
     if staircase.applies(entries):
-        x, multiplier, steps = staircase.minimiser(entries, reduction, goal, rules, start.done)
+        found = _Found(*staircase.minimiser(entries, reduction, goal, rules, start.done), torch.zeros_like(budget))
     else:
-        x, multiplier, steps = _by_newton(entries, reduction, survey, goal, rules, start, tolerances, candidates)
+        found = _by_newton(entries, reduction, survey, goal, rules, start, tolerances, candidates, first_sweep)
+    x, multiplier, steps, least_size = found
 
     inspected = passes.inspect(entries, x, budget != budget)
     if entries.objective_traits.score:  # such an objective is strongly convex and has no pole
@@ -77,6 +86,7 @@ def answer(problem: SymbolicProblem, rules: search.Rules) -> Answer:
         multiplier, excess, outcome.size, goal, rules
     )
     is_solved = ~start.done & (is_met | is_slack) & (outcome.max_fault == 0)
+    is_solved = is_solved & (least_size <= outcome.size + torch.abs(budget))
     status = torch.where(is_solved, float(Status.OPTIMAL), float(Status.NOT_CONVERGED))
     if entries.user_terms():
         checked = certificate.checked_status(entries, reduction, stored["x"], multiplier, budget, status, rules)
@@ -87,21 +97,41 @@ def answer(problem: SymbolicProblem, rules: search.Rules) -> Answer:
 
 
 class _Scan(NamedTuple):
-    entries: Tensor  # NaN if a score is NaN or inf
+    entries: Tensor
     max_score: Tensor
 
 
-def _survey(entries: Entries, reduction: SymbolicReduction, budget: Tensor) -> passes.Survey:
-    """Where entries differ only in a score, the survey is that of the highest, counted once for each entry."""
-    if not entries.differ_only_in_score(reduction):
-        return reduction.total(passes.survey(entries, budget))
-    score = entries.masked_score()
-    count, highest = reduction.total(_Scan(torch.where(score == -inf, 0.0, 0 * score + 1), score))
-    one = passes.survey(entries.with_score(highest + 0 * count), budget)
-    count = torch.where(torch.isnan(count), 1.0, count)  # the survey has the fault by now
-    return passes.Survey(
-        *(value if name.startswith("max_") else count * value for name, value in one._asdict().items())
-    )
+class _SurveyAndSweep(NamedTuple):
+    entries: Tensor
+    least: Tensor
+    most: Tensor
+    least_size: Tensor
+    most_size: Tensor
+    usage: Tensor
+    size: Tensor
+    slope: Tensor
+    max_fault: Tensor
+
+
+def _survey(
+    entries: Entries, reduction: SymbolicReduction, budget: Tensor, warm_start: Tensor | None, rules: search.Rules
+) -> tuple[passes.Survey, passes.Sweep | None]:
+    """Return the survey, and the sweep at a warm start if the same trip through memory gives that."""
+    if entries.differ_only_in_score(reduction):
+        # The survey is that of the highest score, counted once for each entry. A NaN among the others fails the check.
+        score = entries.masked_score()
+        count, highest = reduction.total(_Scan(indicator(score != -inf, budget), score))
+        one = passes.survey(entries.with_score(highest), budget)._asdict()
+        return passes.Survey(
+            *(value if name.startswith("max_") else count * value for name, value in one.items())
+        ), None
+    summands = passes.survey(entries, budget)
+    if warm_start is None or not entries.has_closed_form or staircase.applies(entries):
+        return reduction.total(summands), None
+    point = search.first_point(budget, warm_start, rules)
+    both = reduction.total(_SurveyAndSweep(*summands[:-2], *passes.sweep(entries, point), summands.max_fault))
+    survey = passes.Survey(both.entries, both.least, both.most, both.least_size, both.most_size, both.max_fault, point)
+    return survey, passes.Sweep(both.usage, both.size, both.slope)
 
 
 def _candidates(entries: Entries, reduction: SymbolicReduction) -> Tensor | None:
@@ -109,6 +139,21 @@ def _candidates(entries: Entries, reduction: SymbolicReduction) -> Tensor | None
     if not (entries.can_sift(reduction) and reduction.is_shared(entries.mask)):
         return None
     return reduction.candidates(entries.objective.parameters()[entries.objective_traits.score])
+
+
+def _fence(
+    entries: Entries, reduction: SymbolicReduction, survey: passes.Survey, budget: Tensor
+) -> tuple[Tensor, Tensor] | None:
+    """Return two multipliers that enclose the answer, where the usage is so convex that Newton needs no bracket.
+
+    At the first the highest score takes the whole budget, and at the second an equal share of it.
+    """
+    is_convex = entries.is_piecewise_linear or isinstance(entries.objective_traits.order, float)
+    is_uncapped = entries.numbers.get("upper") == inf and entries.objective_traits.is_sparse
+    if not (is_convex and is_uncapped and entries.has_nonnegative_usage and entries.differ_only_in_score(reduction)):
+        return None
+    slope = entries.with_score(torch.zeros_like(budget)).objective.derivative
+    return survey.max_guess, survey.max_guess + (slope(budget) - slope(budget / survey.entries))
 
 
 def _by_newton(
@@ -120,12 +165,12 @@ def _by_newton(
     start: search.Search,
     tolerances: _Tolerances,
     candidates: Tensor | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return ``x``, the multiplier and the number of sweeps."""
+    first_sweep: passes.Sweep | None,
+) -> _Found:
     budget, order, zero = goal.budget, entries.order(), torch.zeros_like(goal.budget)
     order = order if reduction.is_shared(order) else None
     is_fitted = order is None and not entries.is_piecewise_linear
-    longest = torch.abs(start.point) + 1
+    longest, fence = torch.abs(start.point) + 1, _fence(entries, reduction, survey, budget)
 
     def sweep_at(now: _Approach) -> tuple[passes.Sweep, Tensor]:
         if not entries.has_closed_form:
@@ -144,7 +189,10 @@ def _by_newton(
 
     def advance(now: _Approach) -> _Approach:
         now = now if candidates is None else sifted(now)
-        (sweep, memory), point = sweep_at(now), now.point
+        return decide(now, *sweep_at(now))
+
+    def decide(now: _Approach, sweep: passes.Sweep, memory: Tensor) -> _Approach:
+        point = now.point
         excess, is_first = sweep.usage - budget, now.steps == 0
         tangent = Tangent(excess, sweep.usage - goal.least, sweep.slope)
         if is_fitted:
@@ -161,13 +209,19 @@ def _by_newton(
             allowed = within(now.last_excess, 0.25 * tolerances.accepted * size, allowed)
             now = now._replace(last_excess=miss / 32)
         is_near = miss <= allowed if entries.has_nonnegative_usage else (miss <= allowed) & (miss < inf)
-        done = now.done | is_near | _is_slack(point, excess, rules)
+        distance = torch.abs(start.point if entries.objective_traits.score else point)
+        is_out_of_digits = torch.abs(step) <= epsilon(zero) * distance
+        done = now.done | is_near | is_out_of_digits | _is_slack(point, excess, rules)
 
         is_over = excess > 0
-        low, high = torch.where(is_over, point, now.low), torch.where(is_over, now.high, point)
-        room = torch.where(is_over, now.high, now.low) - point
-        move = torch.where(step / room < 1, step, within(0.5 * room, -longest, longest))
-        following = within(point + move, rules.lowest, rules.highest)
+        low = now.low if fence and candidates is None else torch.where(is_over, point, now.low)
+        high = now.high if fence else torch.where(is_over, now.high, point)
+        if fence:
+            following = within(point + step, *fence)
+        else:
+            room, reach = torch.where(is_over, now.high, now.low) - point, distance + longest
+            following = point + torch.where(step / room < 1, step, within(0.5 * room, -reach, reach))
+        following = within(following, rules.lowest, rules.highest)
         steps = torch.where(now.done, now.steps, now.steps + 1)
         done = done | (steps >= _STEP_LIMIT)
         return now._replace(
@@ -185,10 +239,11 @@ def _by_newton(
     if candidates is not None:
         # The survey's guess is a lower bound if one entry alone can take more than the budget.
         is_bound = (survey.most > budget * survey.entries) & (survey.max_guess <= start.point)
-        low, memory = torch.where(is_bound, survey.max_guess - 8 * epsilon(zero) * longest, low), candidates
+        low, memory = torch.where(is_bound, survey.max_guess, low), candidates
     first = _Approach(
         start.point, zero, zero, low, zero + inf, zero + inf, zero, zero, memory, zero - inf, zero, start.done
     )
+    first = first if first_sweep is None else decide(first, first_sweep, memory)
     end = iterate(advance, first, is_idempotent=entries.has_closed_form and not is_fitted)
 
     # The multiplier is kept as two floats, since the entries near it need more digits than it has.
@@ -199,7 +254,11 @@ def _by_newton(
     # What the rounding of the usage leaves unknown of the multiplier.
     doubt = torch.where(stays, 0.0, finite_or(epsilon(zero) * torch.abs(budget) / end.slope, 0.0))
     entries = entries if entries.has_closed_form else entries.starting_from(end.memory)
-    return respond_precisely(entries, multiplier, remainder, doubt), multiplier, end.steps
+    # The remainder moves x along its tangent. That is exact on straight pieces, and of second order on smooth ones.
+    has_tangent = entries.has_linear_usage and entries.has_closed_form and not entries.kinks()
+    negligible = tolerances.accepted**0.5 if has_tangent else tolerances.near
+    moved = zero if has_tangent and entries.is_piecewise_linear else torch.abs(finite_or(remainder * end.slope, 0.0))
+    return _Found(respond_precisely(entries, multiplier, remainder, doubt), multiplier, end.steps, moved / negligible)
 
 
 def _is_slack(multiplier: Tensor, excess: Tensor, rules: search.Rules) -> Tensor:

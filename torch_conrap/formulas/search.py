@@ -85,12 +85,16 @@ def set_goal(survey: passes.Survey, budget: Tensor, rules: Rules) -> Goal:
     return Goal(status, budget, survey.least, survey.most, edge)
 
 
+def first_point(budget: Tensor, guess: Tensor, rules: Rules) -> Tensor:
+    """Return the allowed multiplier nearest to ``guess``, or 0 if that or the budget is not finite."""
+    return torch.clamp(torch.where(torch.abs(budget) == inf, 0.0, finite_or(guess, 0.0)), rules.lowest, rules.highest)
+
+
 def begin(goal: Goal, guess: Tensor, warm_start: Tensor | None, rules: Rules) -> Search:
     """Start at ``warm_start`` if it is finite, and else at ``guess``. A budget on the edge needs no search."""
     guess = guess if warm_start is None else finite_or(warm_start, guess)
     zero = torch.zeros_like(goal.budget)
-    at_zero = torch.abs(goal.budget) == inf
-    point = torch.clamp(torch.where(at_zero, zero, finite_or(guess, zero)), rules.lowest, rules.highest)
+    point = first_point(goal.budget, guess, rules)
     bracket = brackets.enclose(zero - inf, zero + inf, goal.most - goal.budget, goal.least - goal.budget)
     return Search(
         bracket, point, point, zero + inf, zero > 0, (goal.status != float(Status.OPTIMAL)) | (goal.edge != 0)

@@ -40,7 +40,7 @@ class Outline:
     def joined(self, tensors: Sequence[Tensor]) -> Problem:
         """Return the problem with its tensors back in place."""
         operands = self.problem.operands.copy()
-        operands.update(zip(self.names, tensors, strict=True))
+        operands.update(zip(self.names, tensors, strict=False))
         return self.problem.refilled(operands)
 
     def reshaped(self, tensors: Sequence[Tensor]) -> Problem:
@@ -64,7 +64,7 @@ def split(problem: Problem) -> tuple[Outline, list[Tensor]]:
     """Return a problem's outline, and its tensors."""
     names, tensors, numbers = [], [], problem.operands.copy()
     for name, operand in problem.operands.items():
-        if isinstance(operand, Tensor):
+        if not (operand is None or isinstance(operand, float)):
             names.append(name)
             tensors.append(operand)
             numbers[name] = None

@@ -28,7 +28,7 @@ def answer_of(problem: Problem) -> Answer:
         return operators.call(problem)
     outline, tensors = adapter.split(problem)
     function = _TransformableSolve if is_transformed or pytorch_state.is_forward_mode() else _Solve
-    return Answer(*saving.apply_exactly(function.apply, outline, *tensors))
+    return Answer._make(saving.apply_exactly(function.apply, outline, *tensors))
 
 
 def _forward(problem: Problem, tensors: Sequence[Tensor]) -> Attempt:

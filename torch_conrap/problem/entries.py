@@ -9,7 +9,7 @@ from operator import or_
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny, within
+from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, product, tiny, within
 from torch_conrap.problem.reductions import Reduction
 from torch_conrap.terms.base import Kink, Term, is_built_in, remade, tilt_of, traits_of
 from torch_conrap.terms.slopes import End, find_end, slope_at
@@ -293,6 +293,8 @@ class Entries:
         if self.has_linear_usage:
             return self.objective.compliance(x)
         bend = self.usage.second_derivative(x)
+        if self.usage_traits.is_absolute and self.objective_traits.has_unit_curvature:  # it bends only at its kink
+            return indicator((bend == 0) | (multiplier == 0), x)
         finite = (multiplier < inf) & (bend < inf)
         # The guard against 0 * inf is kept apart from the plain product, which autograd must see whole.
         plain = torch.where(finite, multiplier, 0.0) * torch.where(finite, bend, 0.0)

@@ -98,11 +98,14 @@ class Problem:
 
     def require_storage(self, *results: Tensor) -> None:
         """Raise if the memory of an operand or of one of the ``results`` has been freed since the solve."""
+        if torch.compiler.is_compiling():
+            return
         for name, value in self.operands.items():
-            if isinstance(value, Tensor) and not pytorch_state.has_storage(value):
+            if not (value is None or isinstance(value, float) or pytorch_state.has_storage(value)):
                 pytorch_state.require_storage(self.statement.label(name), value)
         for value in results:
-            pytorch_state.require_storage("a result or its gradient", value)
+            if not pytorch_state.has_storage(value):
+                pytorch_state.require_storage("a result or its gradient", value)
 
     def in_result_type(self, value: Tensor) -> Tensor:
         """Return a value in the caller's type."""

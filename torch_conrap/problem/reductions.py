@@ -29,7 +29,7 @@ class Reduction:
         """Add up ``value`` over each problem."""
         if value.shape[-1] == 1 and self.length > 0:
             return value * self.length
-        return self._whole(value).sum(-1, keepdim=True)
+        return (value if value.shape[-1] == self.length else self._whole(value)).sum(-1, keepdim=True)
 
     def max(self, value: Tensor) -> Tensor:
         """Return the largest of ``value`` in each problem, or ``-inf`` for none."""

@@ -71,7 +71,7 @@ class Tsallis(Scored):
             lost = self._q * pull - (base - self._offset())
             return torch.exp(torch.where(self._q == 0, pull, (torch.log(base) + lost / base) * (1 / self._q)))
 
-        return choose(base > 0, root, lambda: torch.zeros_like(base))
+        return choose(base <= 0, lambda: torch.zeros_like(base), root)
 
     def inverse_derivative(self, slope: Tensor, x: Tensor) -> Tensor:
         return x / self._base(slope)
@@ -175,7 +175,7 @@ class NormShares(Scored):
 
     def inverse(self, slope: Tensor) -> Tensor:
         pull = slope + self.scores
-        return choose(pull > 0, lambda: pull**self._conjugate, lambda: torch.zeros_like(pull))
+        return choose(pull <= 0, lambda: torch.zeros_like(pull), lambda: pull**self._conjugate)
 
     def inverse_derivative(self, slope: Tensor, x: Tensor) -> Tensor:
         return self._conjugate * x / (slope + self.scores)

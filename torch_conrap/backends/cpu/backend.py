@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.backends import tasks
-from torch_conrap.backends.protocol import Attempt, Effort
+from torch_conrap.backends.protocol import Attempt, Effort, try_until_finished
 from torch_conrap.formulas.gradients import Cotangents
 from torch_conrap.problem.problem import Answer, Operand, Problem
 from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement
@@ -47,7 +47,7 @@ class CpuBackend:
             if problem.shape[-1] >= _SAMPLED_LENGTH and ids is None and operands["warm_start"] is None:
                 operands = {**operands, "warm_start": self._multiplier_of_sample(problem)}
         else:
-            task = tasks.Task(tasks.solve_carefully, problem.statement, needs_float64=True)
+            task = tasks.Task(tasks.solve_carefully, problem.statement)
             results = earlier.answer._asdict() | ({} if ids is None else {"x": earlier.workspace[-1]})
         if ids is None:
             results, worst = launch.run(task, problem, operands, unfinished=results)
@@ -85,7 +85,9 @@ class CpuBackend:
 
     def _multiplier_of_sample(self, problem: Problem) -> Tensor | None:
         """Return a warm start for long problems, unless a sample would miss the few entries of a sparse answer."""
-        length, entries = problem.shape[-1], problem.entries()
+        length = problem.shape[-1]
+        firsts = {name: x.detach()[..., :1] if isinstance(x, Tensor) else x for name, x in problem.operands.items()}
+        entries = problem.refilled(firsts).entries()
         if entries.objective_traits.is_sparse and entries.has_nonnegative_usage:
             return None
 
@@ -96,8 +98,7 @@ class CpuBackend:
 
         operands = {name: sampled(name, value) for name, value in problem.operands.items()}
         operands["budget"] = problem.named("budget").detach() * (_RUNS * _RUN_LENGTH / length)
-        answer = self.solve(Problem(problem.statement, operands), Effort.QUICK, None).answer
-        return torch.where(answer.status == 0, answer.multiplier, torch.nan)
+        return try_until_finished(self, Problem(problem.statement, operands)).answer.multiplier
 
 
 @cache

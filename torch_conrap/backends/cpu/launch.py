@@ -25,7 +25,7 @@ _PARALLEL_ENTRIES = 16384
 _SEARCHED_TILE, _PASSED_TILE, _STRIDED_TILE = 128, 48, 1024
 # Longer problems go one at a time: their decisions cost little, and a bundle of them would not stay in the cache.
 _BUNDLED_LENGTH = 1024
-_PLAN_LIMIT = 1024
+_PLAN_LIMIT, _WORST = 1024, jobs.WORD_OF["worst"]
 CPU = torch.device("cpu")
 
 
@@ -72,7 +72,7 @@ def run(
     With segments, results per entry are in the order of ``ragged``.
     """
     team, longest = threads.available(), None if ragged is None else ragged.longest()
-    layouts = [(x.shape, x.stride(), x.dtype) if isinstance(x, Tensor) else x for x in operands.values()]
+    layouts = [x if x is None or isinstance(x, float) else (x.shape, x.stride(), x.dtype) for x in operands.values()]
     key = (task, team, longest, problem.shape, *layouts)
     plan = _plans.get(key)
     if plan is None:
@@ -98,12 +98,11 @@ def run(
             tensor = ragged.sort(tensor)
         alive.append(tensor)
         job[word] = tensor.data_ptr()
-    results = unfinished or {
-        name: torch.empty_strided(shape, strides, dtype=dtype, device=CPU)
-        for name, _, shape, strides, dtype in plan.outputs
-    }
-    for output in plan.outputs:
-        job[output.word] = results[output.name].data_ptr()
+    results = unfinished or {}
+    for name, word, shape, strides, dtype in plan.outputs:
+        if not unfinished:
+            results[name] = torch.empty_strided(shape, strides, dtype=dtype, device=CPU)
+        job[word] = results[name].data_ptr()
     if unfinished:
         job[jobs.WORD_OF["resumes"]] = 1
     if ragged is not None:
@@ -113,7 +112,7 @@ def run(
         threads.run(sharing.compiled("take_bundles"), job.buffer_info()[0], plan.workers)
     elif plan.bundles:
         plan.kernel.ctypes(job.buffer_info()[0], 0, plan.bundles)
-    worst = job[jobs.WORD_OF["worst"]]
+    worst = job[_WORST]
     if worst == jobs.OUT_OF_MEMORY:
         raise MemoryError(f"there is no memory for the buffers of problems of {problem.shape[-1]} entries")
     if unfinished and results["status"].numel():  # the kernel has not seen the problems that were finished

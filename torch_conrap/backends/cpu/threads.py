@@ -5,7 +5,6 @@ PyTorch has loaded. Without one that can be entered, kernels run on the calling 
 """
 
 import ctypes
-import os
 from typing import Any
 
 import torch
@@ -31,7 +30,7 @@ FORK_ADDRESS, NUMBERER_ADDRESS = (ctypes.cast(function, ctypes.c_void_p).value o
 def available() -> int:
     """Return how many threads a kernel may use."""
     # OpenMP's threads do not survive a fork, and waiting for them would hang.
-    return torch.get_num_threads() if _fork is not None and os.getpid() == forks.IMPORTING_PROCESS else 1
+    return torch.get_num_threads() if _fork is not None and not forks.is_child else 1
 
 
 def run(worker: Callback, job: int, threads: int) -> None:

@@ -71,7 +71,7 @@ def _whole(value: Tensor, shape: tuple[int, ...]) -> Tensor:
 
 
 def _quick_answer(problem: Problem) -> Answer:
-    task, reduction, one = tasks.Task(tasks.solve_quickly, problem.statement), problem.reduction(), problem.tensor(1.0)
+    task, reduction = tasks.Task(tasks.solve_quickly, problem.statement), problem.reduction()
     forms = tasks.forms_of(problem, problem.operands)
     graph = tasks.graph_of(task, forms, has_float64=False, may_sift=False)
     inputs = {
@@ -79,8 +79,10 @@ def _quick_answer(problem: Problem) -> Answer:
         for name, value in problem.operands.items()
         if value is not None
     }
-    inputs["length"] = float(problem.shape[-1]) if problem.operands["segments"] is None else reduction.sum(one)
-    return Answer(**evaluate(graph, inputs, one, reduction))
+    inputs["length"] = (
+        float(problem.shape[-1]) if problem.operands["segments"] is None else reduction.sum(problem.tensor(1.0))
+    )
+    return Answer(**evaluate(graph, inputs, problem.shape, problem.device, reduction))
 
 
 def _narrowed(value: Tensor | float) -> Tensor | float:
