@@ -23,15 +23,9 @@ PAIRS += [
 ]
 
 
-def skip_uncompiled(backend, *names):
-    if backend == "numba" and "Custom" in names:
-        pytest.skip("custom terms run on the tensor backend")
-
-
 @pytest.mark.parametrize("sense", ["==", "<=", ">="])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_an_objective_agrees_with_cvxpy(backend, name, sense):
-    skip_uncompiled(backend, name)
     values, (lower, upper), weights = (
         families.parameters(name, 9),
         families.box(9),
@@ -50,7 +44,6 @@ def test_an_objective_agrees_with_cvxpy(backend, name, sense):
 
 @pytest.mark.parametrize(("objective", "usage"), PAIRS)
 def test_a_nonlinear_budget_agrees_with_cvxpy(backend, objective, usage):
-    skip_uncompiled(backend, objective, usage)
     own, used, (lower, upper) = families.parameters(objective, 9), families.parameters(usage, 9), families.box(9)
     terms = families.make(objective, own), families.make(usage, used)
     for budget, binds in ((families.binding_budget(*terms, lower, upper), True), (1e3, False)):
@@ -64,7 +57,6 @@ def test_a_nonlinear_budget_agrees_with_cvxpy(backend, objective, usage):
 
 @pytest.mark.parametrize("name", CURVED)
 def test_every_parameter_of_an_objective_has_its_derivatives(backend, name):
-    skip_uncompiled(backend, name)
     lower, upper = families.box(4)
 
     def solve(budget, *values):
@@ -78,7 +70,6 @@ def test_every_parameter_of_an_objective_has_its_derivatives(backend, name):
 
 @pytest.mark.parametrize("name", CURVED)
 def test_every_parameter_of_a_usage_has_its_derivatives(backend, name):
-    skip_uncompiled(backend, name)
     values, point, (lower, upper) = families.parameters(name, 3), f64([0.4, 0.55, 5]), families.box(3)
 
     def solve(budget, point, upper, *values):

@@ -12,7 +12,7 @@ import torch
 
 import torch_conrap as tc
 from torch_conrap import pytorch_state
-from torch_conrap.backends.cpu import compiling, threads
+from torch_conrap.backends.cpu import compiling, launch, threads
 
 
 def run(code, **arguments):
@@ -29,14 +29,19 @@ def test_importing_the_package_does_not_import_numba():
 
 @pytest.mark.parametrize("shape", [(300, 200), (1, 300_000)])
 def test_the_thread_count_is_followed_and_changes_no_bit(two_threads, shape, monkeypatch):
-    y, teams, run_worker = torch.randn(shape), [], threads.run
-    monkeypatch.setattr(
-        threads, "run", lambda worker, job, team: (teams.append(threads.available()), run_worker(worker, job, team))
-    )
+    y, teams, schedule = torch.randn(shape), [], launch._schedule
+
+    def noting(*arguments):
+        job = schedule(*arguments)
+        teams.append(job.workers * job.threads if job.length == shape[-1] else 0)
+        return job
+
+    monkeypatch.setattr(launch, "_schedule", noting)
+    monkeypatch.setattr(launch, "_plans", {})
     together = tc.project_knapsack(y, y.abs(), 9.0)
     torch.set_num_threads(1)
     assert torch.equal(tc.project_knapsack(y, y.abs(), 9.0), together)
-    assert teams == [2 if threads.FORK_ADDRESS else 1, 1]
+    assert [team for team in teams if team] == [2 if threads.FORK_ADDRESS else 1, 1]
 
 
 @pytest.mark.parametrize("count", [3, 7, 40])
@@ -142,7 +147,7 @@ def test_it_solves_without_private_names_of_pytorch(gone):
 import pkgutil, torch
 resolve = pkgutil.resolve_name
 pkgutil.resolve_name = lambda name: resolve(name + "_gone" * name.endswith({gone!r}))
-import torch_conrap as tc, {pytorch_state.__name__} as modes
+import torch_conrap as tc, {pytorch_state.__name__} as pytorch_state
 assert pytorch_state.MISSING
 """
     assert SOLVED in run(code + SOLVE)
