@@ -59,7 +59,7 @@ def recalled(request: Request, validated: Callable[[Request], Problem | None]) -
 def _built_in_maker(term: Term) -> Maker | None:
     if is_built_in(kind := type(term)):  # the usual case, and quicker to tell
         return kind
-    return maker if is_built_in(maker := term.maker()) else None
+    return maker if isinstance(term, Term) and is_built_in(maker := term.maker()) else None
 
 
 def _is_ordinary(tensor: Tensor) -> bool:
