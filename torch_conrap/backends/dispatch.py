@@ -9,13 +9,14 @@ from torch_conrap.backends import explanations
 from torch_conrap.backends.cpu.backend import CpuBackend
 from torch_conrap.backends.protocol import Attempt, Backend, try_until_finished
 from torch_conrap.backends.tensor.backend import TensorBackend
+from torch_conrap.backends.triton.backend import TritonBackend
 from torch_conrap.errors import Status
 from torch_conrap.problem.problem import Problem
 from torch_conrap.problem.statement import Statement
 
 TENSORS = TensorBackend()
 # By the name that the option `backend` takes. "auto" is the first that can take a problem.
-BACKENDS: dict[str, Backend] = {"numba": CpuBackend(), "torch": TENSORS}
+BACKENDS: dict[str, Backend] = {"numba": CpuBackend(), "triton": TritonBackend(), "torch": TENSORS}
 _FIRST_FAILURE = int(Status.INFEASIBLE)
 
 

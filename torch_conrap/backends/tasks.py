@@ -3,15 +3,17 @@
 from collections.abc import Callable, Hashable, Mapping
 from functools import lru_cache
 from math import inf
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
+from torch_conrap.errors import Status
 from torch_conrap.formulas import finish, gradients, quick, search
 from torch_conrap.formulas.dual import Dual
 from torch_conrap.graph.building import Builder
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.graph.nodes import Graph
 from torch_conrap.graph.symbols import Symbol
 from torch_conrap.problem.problem import Answer, Operand, Problem
@@ -26,6 +28,8 @@ _PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
 # The results that are integers.
 COUNTS = ("status", "iterations")
 
+Forms: TypeAlias = tuple[tuple[str, Form], ...]
+
 
 class Task(NamedTuple):
     """A formula for one kind of problem. Its further inputs are among the problem's operands."""
@@ -35,6 +39,17 @@ class Task(NamedTuple):
     setting: Hashable = None  # the formula's second argument
 
 
+def obstacle_to_kernels(statement: Statement) -> str | None:
+    """Return what keeps a problem from being traced and run on raw memory, or None if nothing does."""
+    if pytorch_state.MISSING:
+        return f"a PyTorch without {pytorch_state.MISSING[0]}"
+    if statement.method is not None:
+        return f"method={statement.method}"
+    if not statement.can_compile():
+        return "a custom term that cannot be traced"
+    return None if statement.group is None else "a process group"
+
+
 def solve_quickly(problem: SymbolicProblem, _: None) -> dict[str, Tensor]:
     """Make the first try."""
     return _results(problem, quick.answer(problem, search.rules_for(problem, problem.entries())))
@@ -42,10 +57,31 @@ def solve_quickly(problem: SymbolicProblem, _: None) -> dict[str, Tensor]:
 
 def solve_carefully(problem: SymbolicProblem, _: None) -> dict[str, Tensor]:
     """Make the last try."""
+    return _results(problem, _careful_answer(problem, is_last_try=True))
+
+
+def solve_at_once(problem: SymbolicProblem, is_last_try: bool) -> dict[str, Tensor]:
+    """Make both tries in one graph and in one type, for a device that cannot be asked in between."""
+    entries, reduction = problem.entries(), problem.reduction()
+    first = quick.answer(problem, search.rules_for(problem, entries))
+
+    def careful() -> Answer:
+        name = f"objective.{entries.objective_traits.score}"
+        if not (entries.objective_traits.score and entries.has_unit_weights and problem.statement.sense == "=="):
+            return _careful_answer(problem, is_last_try=is_last_try)
+        # Measured from the highest score, the multiplier has digits to spare.
+        anchor = finite_or(reduction.max(entries.masked_score()), 0.0)
+        shifted = finite_or(problem.named(name) - anchor, problem.named(name))
+        answer = _careful_answer(problem.restated({name: shifted, "warm_start": None}), is_last_try=is_last_try)
+        return answer._replace(multiplier=answer.multiplier + anchor)
+
+    return reduction.only_where(first.status == float(Status.NOT_CONVERGED), careful, first)._asdict()
+
+
+def _careful_answer(problem: Problem, *, is_last_try: bool) -> Answer:
     entries = problem.entries()
     dual = Dual(entries, problem.reduction(), problem.budget(), search.rules_for(problem, entries))
-    state = dual.complete(dual.begin(problem.optional("warm_start")))
-    return _results(problem, finish.answer(dual, state, is_last_try=True))
+    return finish.answer(dual, dual.complete(dual.begin(problem.optional("warm_start"))), is_last_try=is_last_try)
 
 
 def pull_back(problem: SymbolicProblem, wanted: tuple[str, ...]) -> dict[str, Tensor]:
@@ -81,13 +117,13 @@ def stored_multiplier(multiplier: Tensor, dtype: torch.dtype) -> Tensor:
     return torch.where(torch.abs(multiplier) < least, torch.sign(multiplier) * least, multiplier)
 
 
-def forms_of(problem: Problem, operands: Mapping[str, Operand]) -> tuple[tuple[str, Form], ...]:
+def forms_of(problem: Problem, operands: Mapping[str, Operand]) -> Forms:
     """Return what a graph may know of each operand."""
     return tuple((name, _form(problem, name, value)) for name, value in operands.items() if name != "segments")
 
 
 @lru_cache(maxsize=1024)
-def graph_of(task: Task, forms: tuple[tuple[str, Form], ...], *, has_float64: bool, may_sift: bool) -> Graph:
+def graph_of(task: Task, forms: Forms, *, has_float64: bool, may_sift: bool) -> Graph:
     """Trace a task. On a device that ``has_float64`` to spare, float32 is kept only where it loses nothing."""
 
     def posed(dtype: torch.dtype) -> SymbolicProblem:

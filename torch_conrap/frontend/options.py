@@ -21,7 +21,7 @@ class ActivationOptions(TypedDict, total=False):
     mask: Value | None
     on_failure: OnFailure
     method: Literal["auto", "chord", "pegging", "breakpoint", "newton"] | Method
-    backend: Literal["auto", "numba", "torch"]
+    backend: Literal["auto", "numba", "triton", "torch"]
     segments: Value | None
     num_segments: int | None
     group: Group

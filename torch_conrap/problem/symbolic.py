@@ -35,6 +35,11 @@ class SymbolicProblem(Problem):
     def tensor(self, operand: Operand) -> Tensor:
         return self._rows.constant(operand) if isinstance(operand, float) else cast(Tensor, operand)
 
+    def restated(self, changes: Mapping[str, Operand]) -> "SymbolicProblem":
+        other = SymbolicProblem.__new__(SymbolicProblem)
+        other.statement, other._rows, other.operands = self.statement, self._rows, {**self.operands, **changes}
+        return other
+
     def budget(self) -> Tensor:
         return self.named("budget")
 

@@ -10,9 +10,10 @@ from llvmlite import ir
 from torch_conrap.backends.cpu import tiles
 from torch_conrap.backends.cpu.frames import Frame, call_address
 from torch_conrap.backends.cpu.instructions import DOUBLE, INTEGER, Vectors
-from torch_conrap.backends.cpu.rendering import Accumulators, Pass, Values
+from torch_conrap.backends.cpu.rendering import Accumulators, Values, render_step
 from torch_conrap.backends.cpu.target import VECTOR_BYTES
 from torch_conrap.graph.nodes import Node
+from torch_conrap.graph.passes import Pass
 
 
 class Across:
@@ -43,7 +44,7 @@ class Across:
             {node: values[node] for node in one_pass.shared},
         )
         with totals.steps(INTEGER(0), self.length, 1) as entry:
-            results = one_pass.evaluate(vectors, active, shared, lambda name: builder.load(self._at(name, entry)))
+            results = render_step(one_pass, vectors, active, shared, lambda name: builder.load(self._at(name, entry)))
             totals.add(results)
             for node, value in zip(one_pass.stores, results[len(one_pass.totals) :], strict=True):
                 slot = self._at(node.buffer, entry)

@@ -13,8 +13,9 @@ from numba.core import cgutils
 from torch_conrap.backends.cpu import sharing, sifting
 from torch_conrap.backends.cpu.frames import Frame, call_address
 from torch_conrap.backends.cpu.instructions import DOUBLE, ELEMENTS, INTEGER, WORD, Vectors
-from torch_conrap.backends.cpu.rendering import Accumulators, Pass, Values, as_kind_of, counting
+from torch_conrap.backends.cpu.rendering import Accumulators, Values, as_kind_of, counting, render_step
 from torch_conrap.graph.nodes import Node
+from torch_conrap.graph.passes import Pass
 
 # A larger pass runs the slower loop for partial vectors throughout, which halves its compile time.
 _DOUBLED_SIZE = 90
@@ -134,8 +135,8 @@ class Along:
 
         def step(entry: ir.Value, where: ir.Value | None) -> None:
             active = vectors.constant(True) if where is None else where
-            results = one_pass.evaluate(
-                vectors, active, shared, lambda name: vectors.load(builder.gep(rows[name], [entry]), where)
+            results = render_step(
+                one_pass, vectors, active, shared, lambda name: vectors.load(builder.gep(rows[name], [entry]), where)
             )
             totals.add(results, where)
             for node, value in zip(one_pass.stores, results[len(one_pass.totals) :], strict=True):

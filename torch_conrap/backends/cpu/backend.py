@@ -9,7 +9,6 @@ from types import ModuleType
 import torch
 from torch import Tensor
 
-from torch_conrap import pytorch_state
 from torch_conrap.backends import tasks
 from torch_conrap.backends.protocol import Attempt, Effort, try_until_finished
 from torch_conrap.formulas.gradients import Cotangents
@@ -27,15 +26,7 @@ class CpuBackend:
     def obstacle(self, statement: Statement, device: torch.device) -> str | None:
         if device.type != "cpu":
             return f"tensors on {device}"
-        if pytorch_state.MISSING:
-            return f"a PyTorch without {pytorch_state.MISSING[0]}"
-        if _JIT_IS_DISABLED:
-            return "NUMBA_DISABLE_JIT=1"
-        if statement.method is not None:
-            return f"method={statement.method}"
-        if not statement.can_compile():
-            return "a custom term that cannot be traced"
-        return None if statement.group is None else "a process group"
+        return "NUMBA_DISABLE_JIT=1" if _JIT_IS_DISABLED else tasks.obstacle_to_kernels(statement)
 
     def efforts(self, problem: Problem) -> Sequence[Effort]:
         return Effort.QUICK, Effort.PRECISE

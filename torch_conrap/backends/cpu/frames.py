@@ -8,8 +8,9 @@ from llvmlite import ir
 
 from torch_conrap.backends.cpu import jobs
 from torch_conrap.backends.cpu.instructions import ELEMENTS, INTEGER
-from torch_conrap.backends.cpu.rendering import Pass, Values
+from torch_conrap.backends.cpu.rendering import Values
 from torch_conrap.graph.nodes import Node
+from torch_conrap.graph.passes import Pass
 
 
 class Column(NamedTuple):

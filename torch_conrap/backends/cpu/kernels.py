@@ -13,10 +13,11 @@ from torch_conrap.backends.cpu.along import Along
 from torch_conrap.backends.cpu.compiling import Callback, compile_emitted
 from torch_conrap.backends.cpu.frames import Column, Frame, Passes
 from torch_conrap.backends.cpu.instructions import DOUBLE, INTEGER, WORD, Vectors
-from torch_conrap.backends.cpu.rendering import Pass, Renderer, Values, as_kind_of, counting, smaller
+from torch_conrap.backends.cpu.rendering import Renderer, Values, as_kind_of, counting, smaller
 from torch_conrap.errors import Status
 from torch_conrap.graph.nodes import Graph, Node
 from torch_conrap.graph.operations import PASS_OPERATIONS
+from torch_conrap.graph.passes import Pass
 
 
 class Recipe(NamedTuple):
@@ -106,7 +107,7 @@ class _ProblemRenderer(Renderer):
 
     def node(self, node: Node, values: Values, order: Sequence[Node]) -> ir.Value:
         if node.op in PASS_OPERATIONS:
-            one_pass = Pass([other for other in order if other.op in PASS_OPERATIONS and other.index == node.index])
+            one_pass = Pass(node, order)
             values.update(zip(one_pass.totals, self.passes.run(one_pass, values, self.active), strict=True))
             values.update(dict.fromkeys(one_pass.stores))
             return values[node]

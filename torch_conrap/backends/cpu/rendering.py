@@ -11,6 +11,7 @@ from numba.core import cgutils
 from torch_conrap.backends.cpu.instructions import INTEGER, Vectors
 from torch_conrap.graph.nodes import Node, in_order
 from torch_conrap.graph.operations import OPERATIONS
+from torch_conrap.graph.passes import Pass
 
 # A node's vector; for a region a list of them; None for what is kept in a buffer.
 Values: TypeAlias = dict[Node, ir.Value]
@@ -86,36 +87,14 @@ class Renderer:
         self.active = before
 
 
-class Pass:
-    """The nodes of one pass over the entries, and what they read."""
-
-    def __init__(self, nodes: Sequence[Node]) -> None:
-        self.totals = sorted((node for node in nodes if not node.buffer), key=lambda node: node.op == "max")
-        self.stores = [node for node in nodes if node.buffer]
-        self.roots = [node.args[0] for node in (*self.totals, *self.stores)]
-        inner = in_order(self.roots, _Sources())
-        read = dict.fromkeys(
-            arg for arg in (*self.roots, *(arg for node in inner for arg in node.args)) if arg in _Sources()
-        )
-        self.size = sum(1 if node.region is None else 100 for node in inner)
-        self.columns = [node for node in read if node.per_entry]
-        self.shared = [node for node in read if not node.per_entry and node.op != "constant"]
-
-    def evaluate(
-        self, vectors: Vectors, active: ir.Value, shared: Values, load: Callable[[str], ir.Value]
-    ) -> list[ir.Value]:
-        """Return the summands and then the values to store, for the vector of entries that ``load`` reads by name."""
-        values = dict(shared)
-        for node in self.columns:
-            values[node] = as_kind_of(node, vectors, load(node.buffer or node.name))
-        return Renderer(vectors, active).render(self.roots, values)
-
-
-class _Sources:
-    """What a pass reads, and does not compute."""
-
-    def __contains__(self, node: object) -> bool:
-        return isinstance(node, Node) and (not node.per_entry or bool(node.buffer) or node.op == "input")
+def render_step(
+    one_pass: Pass, vectors: Vectors, active: ir.Value, shared: Values, load: Callable[[str], ir.Value]
+) -> list[ir.Value]:
+    """Return the summands and then the values to store, for the vector of entries that ``load`` reads by name."""
+    values = dict(shared)
+    for node in one_pass.columns:
+        values[node] = as_kind_of(node, vectors, load(node.buffer or node.name))
+    return Renderer(vectors, active).render(one_pass.roots, values)
 
 
 def as_kind_of(node: Node, vectors: Vectors, real: ir.Value) -> ir.Value:
