@@ -1,3 +1,6 @@
+import os
+from importlib.util import find_spec
+
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -8,7 +11,28 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that start compilers and new processes")
+    parser.addoption("--triton", action="store_true", help="run the tests that take a backend on Triton's interpreter")
+
+
+def pytest_generate_tests(metafunc):
+    if "backend" in metafunc.fixturenames:
+        metafunc.parametrize("backend", ["triton"] if metafunc.config.getoption("triton") else ["numba", "torch"])
+
+
+def pytest_collection_modifyitems(config, items):
+    for item in items:
+        if item.get_closest_marker("slow") and not config.getoption("slow"):
+            item.add_marker(pytest.mark.skip(reason="slow: pass --slow"))
+        if item.path.parent.name == "triton" and not find_spec("triton"):
+            item.add_marker(pytest.mark.skip(reason='Triton is not installed: it is the extra "gpu"'))
+
+
 def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: starts a compiler or a new process")
+    if config.getoption("triton") or not torch.cuda.is_available():
+        os.environ.setdefault("TRITON_INTERPRET", "1")
     if hasattr(config, "workerinput"):  # parallel workers would fight over the cores
         torch.set_num_threads(1)
 
@@ -16,11 +40,6 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
-
-
-@pytest.fixture(params=["numba", "torch"])
-def backend(request):
-    return request.param
 
 
 @pytest.fixture

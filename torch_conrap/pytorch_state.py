@@ -179,6 +179,11 @@ def below_autograd() -> Iterator[None]:
         yield
 
 
+def while_loop(*arguments: object) -> tuple[Tensor, ...]:
+    """Record a loop from its condition, its step, its state and what else those read, without Dynamo."""
+    return torch.ops.higher_order.while_loop(*arguments)
+
+
 def device_of_group(group: "torch.distributed.ProcessGroup | None") -> torch.device:
     """Return a device on which ``group`` can exchange a message: the CPU if it serves that."""
     served = [pair.partition(":")[0] for pair in torch.distributed.get_backend_config(group).split(",")]

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.backends import dispatch
+from torch_conrap.backends import dispatch, onnx
 from torch_conrap.backends.protocol import Attempt
 from torch_conrap.integration import adapter, operators, rules, saving
 from torch_conrap.problem.problem import Answer, Problem
@@ -16,6 +16,8 @@ from torch_conrap.problem.problem import Answer, Problem
 def answer_of(problem: Problem) -> Answer:
     """Solve differentiably, in whatever mode PyTorch is in."""
     if torch.compiler.is_compiling():
+        if torch.onnx.is_in_onnx_export():
+            return onnx.answer_of(problem)
         if operators.can_express(problem.statement):
             return operators.call(problem)
         from torch_conrap.integration.graph_break import run_eagerly

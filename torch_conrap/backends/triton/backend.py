@@ -22,7 +22,7 @@ _TENSORS = TensorBackend()
 
 
 class TritonBackend:
-    """Renders each task's graph to one kernel. A float32 problem that needs more digits goes on to the tensor backend."""
+    """Renders each task's graph to one kernel. What needs more digits than float32 goes on to tensors."""
 
     def obstacle(self, statement: Statement, device: torch.device) -> str | None:
         is_interpreted = os.environ.get("TRITON_INTERPRET") == "1" and statement.backend == "triton"
@@ -58,6 +58,7 @@ class TritonBackend:
     def evaluate(self, task: tasks.Task, problem: Problem, inputs: Mapping[str, Operand]) -> Mapping[str, Tensor]:
         return self._run(task, problem, inputs, _TENSORS.evaluate)
 
+    @torch.no_grad()
     def _run(
         self, task: tasks.Task, problem: Problem, inputs: Mapping[str, Operand], reference: probation.Runner
     ) -> Mapping[str, Tensor]:

@@ -13,7 +13,7 @@ OPTIONS = {"enable_fp_fusion": False}
 
 @cache
 def kernel_of(source: str) -> Any:
-    """Return the function ``kernel`` of a source. Triton compiles it at each new kind of call, and caches that itself."""
+    """Return the function ``kernel`` of a source. Triton compiles and caches it for each kind of call."""
     name = "kernel_" + hashlib.sha256(source.encode()).hexdigest()[:24]
     path = Path(_folder().name, name + ".py")
     path.write_text(source, encoding="utf-8")

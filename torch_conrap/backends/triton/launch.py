@@ -18,8 +18,9 @@ from torch_conrap.backends.triton.rendering import BATCH_AXES, Column, Recipe, s
 from torch_conrap.problem.problem import Operand, Problem
 
 # A row up to the first length stays in registers. A program takes about the second number of entries at a time.
-_LONGEST_BLOCK, _PROGRAM_ENTRIES = 4096, 1024
-_ENTRIES_PER_WARP = 256
+_LONGEST_BLOCK, _PROGRAM_ENTRIES = 4096, 256
+# Each thread holds the search's state for all the rows that it has a part in, so it must have few of them.
+_LONG_BLOCK, _ENTRIES_PER_WARP, _FEWEST_WARPS = 2048, 256, 4
 
 
 class Variant(NamedTuple):
@@ -36,11 +37,11 @@ def variant_of(task: tasks.Task, problem: Problem, operands: Mapping[str, Operan
     """Return the kernel that runs a task."""
     length = problem.shape[-1]
     is_long = length > _LONGEST_BLOCK
-    block = 2 * _PROGRAM_ENTRIES if is_long else max(16, 1 << max(length - 1, 0).bit_length())
+    block = _LONG_BLOCK if is_long else max(16, 1 << max(length - 1, 0).bit_length())
     rows = max(1, _PROGRAM_ENTRIES // block)
     types = tuple((name, x.dtype) for name, x in operands.items() if isinstance(x, Tensor))
     recipe, source = _written(task, tasks.forms_of(problem, operands), types, problem.stored_type(), is_long)
-    return Variant(recipe, source, rows, block, rows * block // _ENTRIES_PER_WARP)
+    return Variant(recipe, source, rows, block, max(_FEWEST_WARPS, block // _ENTRIES_PER_WARP))
 
 
 @lru_cache(maxsize=1024)

@@ -6,7 +6,7 @@ registers for the whole search. A longer one is read block by block in each pass
 
 from collections.abc import Iterable, Sequence
 from math import inf
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import torch
 
@@ -19,7 +19,8 @@ from torch_conrap.graph.passes import Pass
 BATCH_AXES = 3
 PER_PROBLEM, PER_ENTRY = "[ROWS, 1]", "[ROWS, BLOCK]"
 # A node's variable; for a region a list of them; None for what is left to the passes over a long row.
-Values = dict[Node, "str | list[str | None] | None"]
+Value: TypeAlias = Any
+Values: TypeAlias = dict[Node, Value]
 
 
 class Column(NamedTuple):
@@ -64,7 +65,7 @@ class _Writer:
 
     def __init__(self, recipe: Recipe) -> None:
         self.recipe, self.code = recipe, Lines(recipe.graph.dtype)
-        self.active, self.in_row = "in_batch", "in_row"
+        self.active = "in_batch"
         self.has_entries, self.is_per_entry = not recipe.is_long, False
 
     def write(self) -> None:
@@ -85,7 +86,7 @@ class _Writer:
             if value is not None:
                 self.store(node.buffer or name, value, "in_row" if node.per_entry else "in_batch")
 
-    def render(self, roots: Iterable[Node], values: Values) -> list:
+    def render(self, roots: Iterable[Node], values: Values) -> list[Value]:
         roots = list(roots)
         order = in_order(roots, values)
         for node in order:
@@ -93,7 +94,7 @@ class _Writer:
                 values[node] = self.node(node, values, order)
         return [values[root] for root in roots]
 
-    def node(self, node: Node, values: Values, order: Sequence[Node]) -> "str | list[str | None] | None":
+    def node(self, node: Node, values: Values, order: Sequence[Node]) -> Value:
         code, args = self.code, [values[arg] for arg in node.args]
         if node.op in PASS_OPERATIONS and self.recipe.is_long:
             self.long_pass(Pass(node, order), values)
@@ -118,7 +119,7 @@ class _Writer:
             return args[0]
         return self.when(node, values) if node.op == "when" else self.loop(node, values)
 
-    def when(self, node: Node, values: Values) -> list:
+    def when(self, node: Node, values: Values) -> list[Value]:
         code, region, before = self.code, node.body, (self.active, self.is_per_entry)
         self.narrow(node, values[node.args[0]])
         if not (region.has_passes or any(inner.op == "loop" for inner in in_order(region.results, values))):
@@ -135,7 +136,7 @@ class _Writer:
         self.active, self.is_per_entry = before
         return results
 
-    def loop(self, node: Node, values: Values) -> list:
+    def loop(self, node: Node, values: Values) -> list[Value]:
         code, region, before = self.code, node.body, (self.active, self.is_per_entry)
         self.narrow(node, code.constant(True))
         outer, state = self.active, self.state(region.variables, [values[arg] for arg in node.args])
@@ -143,11 +144,9 @@ class _Writer:
         more = code.assign(self.any(going))
         with code.block(f"while {more}:"):
             results = self.render(region.results, values | dict(zip(region.variables, state, strict=True)))
-            changed = [(old, new) for old, new in zip(state, results, strict=True) if old is not None and old != new]
-            # All at once, since a result may be another variable.
-            code.add(
-                f"{', '.join(old for old, _ in changed)} = {', '.join(f'tl.where({going}, {new}, {old})' for old, new in changed)}"
-            )
+            changed = {old: new for old, new in zip(state, results, strict=True) if old is not None and old != new}
+            following = [f"tl.where({going}, {new}, {old})" for old, new in changed.items()]
+            code.add(f"{', '.join(changed)} = {', '.join(following)}")  # at once, as a result may be another variable
             code.add(f"{going} = {outer} & ({state[-1]} == 0)")
             code.add(f"{more} = {self.any(going)}")
         self.active, self.is_per_entry = before
@@ -173,9 +172,8 @@ class _Writer:
                 # Kahan's sum, whose rounding does not grow with the number of blocks.
                 part = code.assign(f"{summand} - {error}")
                 total = code.assign(f"{whole} + {part}")
-                code.add(
-                    f"{error} = {code.apply('finite_or', code.assign(f'({total} - {whole}) - {part}'), code.constant(0.0))}"
-                )
+                lost = code.apply("finite_or", code.assign(f"({total} - {whole}) - {part}"), code.constant(0.0))
+                code.add(f"{error} = {lost}")
                 code.add(f"{whole} = {total}")
             for node, value in zip(one_pass.stores, results[len(totals) :], strict=True):
                 self.store(node.buffer, value, f"in_row & {self.active}")
@@ -193,7 +191,7 @@ class _Writer:
         self.active = self.code.assign(f"{self.active} & {condition}" + " & in_row" * region.per_entry)
         self.is_per_entry = self.is_per_entry or region.per_entry
 
-    def state(self, likes: Sequence[Node], firsts: Sequence[object]) -> list:
+    def state(self, likes: Sequence[Node], firsts: Sequence[object]) -> list[Value]:
         """Return variables that a region may change. Each must have one shape throughout."""
         return [
             None

@@ -1,0 +1,51 @@
+"""Exported files run in onnxruntime, on standard operators alone."""
+
+from math import inf, nan
+
+import pytest
+import torch
+
+import torch_conrap as tc
+from tests.support import assert_near
+
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(torch.__version__ < "2.13", reason="not tried on older exporters")]
+onnxruntime = pytest.importorskip("onnxruntime")
+
+
+class Call(torch.nn.Module):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, y, mask):
+        return self.function(y, mask=mask)
+
+
+def export(function):
+    rows = {0: torch.export.Dim("rows")}
+    example = (torch.randn(3, 9), torch.rand(3, 9) < 0.9)
+    return torch.onnx.export(Call(function).eval(), example, dynamic_shapes=(rows, rows), dynamo=True, verbose=False)
+
+
+CALLS = {
+    "sparsemax": tc.sparsemax,
+    "entmax": lambda y, **o: tc.entmax(y, 1.3, **o),
+    "knapsack": lambda y, **o: tc.project_knapsack(y, torch.arange(1.0, 10), 12.0, sense="==", **o),
+}
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_a_file_gives_the_same_results(name):
+    model = export(CALLS[name]).model_proto
+    assert {node.domain for node in model.graph.node} == {""} and not model.functions
+    y, mask = torch.randn(40, 9), torch.rand(40, 9) < 0.8
+    y[1], y[2, 0], y[3, 2], y[4] = 1e8 + 8 * y[1].round(), nan, -inf, 0.0
+    mask[2], mask[5], mask[6] = True, False, torch.arange(9) == 0  # the last is too few for the knapsack's budget
+    session = onnxruntime.InferenceSession(model.SerializeToString())
+    (found,) = session.run(None, {"y": y.numpy(), "mask": mask.numpy()})
+    assert_near(torch.from_numpy(found), CALLS[name](y, mask=mask, on_failure="nan"), 1e-5)
+
+
+def test_anything_else_is_refused_by_name():
+    with pytest.raises(Exception, match="not the usage Power"):
+        export(tc.project_l1_ball)
