@@ -63,6 +63,7 @@ def test_a_number_that_changes_compiles_twice(name):
 
 
 @pytest.mark.skipif(torch.__version__ < "2.8" or not shutil.which("g++"), reason="needs AOTInductor")
+@pytest.mark.slow
 def test_a_package_with_infinite_bounds_loads(tmp_path):
     layer, y = tc.nn.KnapsackProjection(2.0, 1.0, lower=-inf, upper=inf), normal(3, 5)
     path = torch._inductor.aoti_compile_and_package(

@@ -80,6 +80,7 @@ print([torch.equal(x, expected) for x in loader])
     assert run(code).strip() == "[True, True, True]"
 
 
+@pytest.mark.slow
 def test_the_cache_is_reused_and_an_unwritable_one_is_no_error(tmp_path):
     package = tmp_path / "torch_conrap"
     shutil.copytree(Path(tc.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
@@ -108,6 +109,7 @@ print(x.tolist(), torch.autograd.grad(x[0], y)[0].tolist())
 SOLVED = "[0.75, 0.25] [0.5, -0.5]"
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_is_replaced_and_processors_do_not_share_one(tmp_path):
     def solve(**settings):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path), "NUMBA_DEBUG_CACHE": "1"} | settings
@@ -124,6 +126,7 @@ def test_a_damaged_cache_is_replaced_and_processors_do_not_share_one(tmp_path):
     assert len([*tmp_path.rglob("*.nbi")]) == 2 * len(indices)
 
 
+@pytest.mark.slow
 def test_a_zip_is_hashed_by_its_sources(tmp_path):
     shutil.copytree(
         Path(tc.__file__).parent, tmp_path / "source/torch_conrap", ignore=shutil.ignore_patterns("__pycache__")

@@ -56,6 +56,7 @@ def test_a_sampled_segment_among_short_ones():
 
 @pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="names x86 features")
 @pytest.mark.parametrize("features", ["+avx2,+fma", ""])
+@pytest.mark.slow
 def test_narrower_processors(features):
     if features and not target.HAS_AVX2:
         pytest.skip("needs AVX2")

@@ -51,7 +51,9 @@ def test_operations_agree_with_pytorch(dtype):
     assert_agree(found, {op: value.to(dtype) for op, value in by_pytorch(a.double(), b.double()).items()})
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 1e-5), (torch.float64, 1e-11)])
+@pytest.mark.parametrize(
+    ("dtype", "tolerance"), [(torch.float32, 1e-5), pytest.param(torch.float64, 1e-11, marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("name", CALLS)
 def test_values_and_gradients_are_those_of_tensors(name, dtype, tolerance):
     y, mask = torch.randn(6, 9, dtype=dtype), torch.rand(6, 9, device=DEVICE) < 2
@@ -64,7 +66,7 @@ def test_half_precision(dtype):
     assert_like_tensors(tc.entmax, torch.randn(4, 9).to(dtype), 4 * torch.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("n", [1, 300, 4097, 262_144])
+@pytest.mark.parametrize("n", [1, 300, 4097, pytest.param(262_144, marks=pytest.mark.slow)])
 def test_rows_of_every_length(n):
     y = torch.stack([0.01 * torch.randn(n), 1e8 + 8 * torch.randn(n).round()])[: 1 if n > 5000 else 2]
     x = tc.sparsemax(y.to(DEVICE), backend="triton").cpu()

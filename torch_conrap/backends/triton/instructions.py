@@ -39,13 +39,14 @@ class Lines:
 
     def __init__(self, dtype: torch.dtype) -> None:
         self.dtype, self.real = dtype, TYPES[dtype]
-        self.lines: list[str] = []
+        self._lines: list[str] = []
+        self._constants: dict[str, str] = {}
         self._templates = _TEMPLATES | (_ROUNDED if dtype == torch.float32 else {})
         self._depth, self._count = 1, 0
 
     def add(self, line: str) -> None:
         """Add a statement."""
-        self.lines.append("    " * self._depth + line)
+        self._lines.append("    " * self._depth + line)
 
     def assign(self, expression: str) -> str:
         """Return a new variable that holds ``expression``."""
@@ -63,9 +64,14 @@ class Lines:
 
     def constant(self, value: float) -> str:
         """Return a number as a tensor. A bare one would be rounded to float32."""
-        if isinstance(value, bool):
-            return f"tl.full([1, 1], {int(value)}, tl.int1)"
-        return f'tl.full([1, 1], float("{float(value)!r}"), {self.real})'
+        number, kind = (
+            (str(int(value)), "tl.int1") if isinstance(value, bool) else (f'float("{float(value)!r}")', self.real)
+        )
+        return self._constants.setdefault(f"tl.full([1, 1], {number}, {kind})", f"c{len(self._constants)}")
+
+    def body(self) -> list[str]:
+        """Return all lines, the constants first."""
+        return [*(f"    {name} = {value}" for value, name in self._constants.items()), *self._lines]
 
     def apply(self, op: str, *args: str) -> str:
         """Return the variable that holds the result of an operation."""

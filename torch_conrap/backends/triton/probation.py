@@ -23,8 +23,11 @@ def passes(
     """Tell whether a kernel compiles, and agrees with the ``reference`` on the first few problems that it ever got."""
     key = (variant.source, variant.recipe.columns, variant.block, problem.device)
     if key not in _verdicts and 0 not in problem.shape:
-        small = Problem(problem.statement, _first_problems(problem.operands))
-        arguments = task, small, _first_problems(inputs)
+        arguments = (
+            task,
+            Problem(problem.statement, _first_problems({**problem.operands, **inputs})),
+            dict[str, Operand](),
+        )
         expected = reference(*arguments)
         try:
             _compare(kernel(*arguments), expected)

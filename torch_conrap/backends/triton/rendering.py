@@ -57,7 +57,9 @@ def source_of(recipe: Recipe) -> str:
     parameters = [f"{name}: {bits}" if name in numbers else name for name in recipe.parameters()]
     head = f"def kernel({', '.join(parameters)}, ROWS: tl.constexpr, BLOCK: tl.constexpr):"
     decorator = f"@triton.jit(do_not_specialize={['problems', *numbers]})"
-    return "\n".join(["import triton", "import triton.language as tl", "", "", decorator, head, *writer.code.lines, ""])
+    return "\n".join(
+        ["import triton", "import triton.language as tl", "", "", decorator, head, *writer.code.body(), ""]
+    )
 
 
 class _Writer:
