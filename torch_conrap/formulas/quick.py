@@ -254,11 +254,14 @@ def _by_newton(
     # What the rounding of the usage leaves unknown of the multiplier.
     doubt = torch.where(stays, 0.0, finite_or(epsilon(zero) * torch.abs(budget) / end.slope, 0.0))
     entries = entries if entries.has_closed_form else entries.starting_from(end.memory)
-    # The remainder moves x along its tangent. That is exact on straight pieces, and of second order on smooth ones.
-    has_tangent = entries.has_linear_usage and entries.has_closed_form and not entries.kinks()
-    negligible = tolerances.accepted**0.5 if has_tangent else tolerances.near
-    moved = zero if has_tangent and entries.is_piecewise_linear else torch.abs(finite_or(remainder * end.slope, 0.0))
-    return _Found(respond_precisely(entries, multiplier, remainder, doubt), multiplier, end.steps, moved / negligible)
+    if entries.objective_traits.score and entries.has_unit_weights:  # the scores take up the first float exactly
+        shifted = entries.with_score(entries.masked_score() - multiplier)
+        return _Found(respond_precisely(shifted, remainder, None, doubt), multiplier, end.steps, zero)
+    # The remainder moves x along its tangent, and the budget does not show the error of that.
+    moved = torch.abs(finite_or(remainder * end.slope, 0.0))
+    return _Found(
+        respond_precisely(entries, multiplier, remainder, doubt), multiplier, end.steps, moved / tolerances.near
+    )
 
 
 def _is_slack(multiplier: Tensor, excess: Tensor, rules: search.Rules) -> Tensor:

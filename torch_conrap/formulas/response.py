@@ -23,7 +23,7 @@ def respond(entries: Entries, multiplier: Tensor) -> Tensor:
     return _find_stationary_point(entries, multiplier)
 
 
-def respond_precisely(entries: Entries, multiplier: Tensor, remainder: Tensor, doubt: Tensor) -> Tensor:
+def respond_precisely(entries: Entries, multiplier: Tensor, remainder: Tensor | None, doubt: Tensor) -> Tensor:
     """Return the response to ``multiplier + remainder``, where the second is less than a digit of the first.
 
     An entry that a change of the multiplier by ``doubt`` would take straight to a bound or a kink is on it.
@@ -36,7 +36,7 @@ def respond_precisely(entries: Entries, multiplier: Tensor, remainder: Tensor, d
         x, compliance = respond_with_compliance(entries, multiplier)
         pace = torch.where(entries.is_inside(x), entries.slope(entries.usage, x) * compliance, 0.0)
     pace = finite_or(pace, 0.0)
-    x = _onto_kinks(entries, x - remainder * pace, multiplier, pace, doubt)
+    x = _onto_kinks(entries, x if remainder is None else x - remainder * pace, multiplier, pace, doubt)
     if not entries.is_piecewise_linear:
         return entries.clamp(x)
     reach = doubt * torch.abs(pace)

@@ -7,8 +7,13 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-# Fused multiply-adds would round differently from one pass to the next, and from the other backends.
-OPTIONS = {"enable_fp_fusion": False}
+
+def options_for(warps: int, *, is_cuda: bool) -> dict[str, int]:
+    """Return the compiler's options."""
+    # Fused multiply-adds would round differently from one pass to the next, and from the other backends.
+    options = {"num_warps": warps, "enable_fp_fusion": False}
+    # Left to itself, the assembler spills a few registers to fit more programs in.
+    return options | ({"maxnreg": min(255, 2**16 // (32 * warps))} if is_cuda else {})
 
 
 @cache

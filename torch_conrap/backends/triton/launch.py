@@ -108,7 +108,8 @@ def _launch(variant: Variant, shape: tuple[int, ...], values: Sequence[Operand])
             _launch(variant, shape[1:], [value[index] if isinstance(value, Tensor) else value for value in values])
         return
     kernel, programs = kernels.kernel_of(variant.source), -(-prod(shape[:-1]) // variant.rows)
-    options = {"ROWS": variant.rows, "BLOCK": variant.block, "num_warps": variant.warps, **kernels.OPTIONS}
+    options = kernels.options_for(variant.warps, is_cuda=device.type == "cuda" and torch.version.hip is None)
+    options |= {"ROWS": variant.rows, "BLOCK": variant.block}
     # The interpreter computes with NumPy, which would warn of every overflow.
     with torch.cuda.device(device) if device.type == "cuda" else nullcontext(), np.errstate(all="ignore"):
         kernel[(programs,)](*_arguments(variant.recipe, shape, axes, values), **options)

@@ -56,7 +56,7 @@ def describe(variant: Variant) -> Description:
 def needs_of(description: Description, target: str) -> Needs:
     """Compile for one of the ``TARGETS``."""
     source = ASTSource(kernels.kernel_of(description.source), description.signature, description.constants)
-    options = {"num_warps": description.warps, **kernels.OPTIONS}
+    options = kernels.options_for(description.warps, is_cuda=TARGETS[target][0] == "cuda")
     code = triton.compile(source, target=GPUTarget(*TARGETS[target]), options=options).asm
     if "cubin" in code:
         with tempfile.TemporaryDirectory() as folder:
