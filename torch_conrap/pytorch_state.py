@@ -4,6 +4,7 @@ If a release of PyTorch lacks one, it is listed in ``MISSING``, and its question
 Problems are then solved in plain tensor operations, which are right in every mode.
 """
 
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pkgutil import resolve_name
@@ -99,6 +100,12 @@ def constant_when_compiling(function: Function) -> Function:
     """Do as ``torch.compiler.assume_constant_result``, without importing the compiler."""
     setattr(function, "_dynamo_marked_constant", True)  # noqa: B010
     return function
+
+
+@constant_when_compiling  # Dynamo would answer no by itself, when the exporter falls back on it
+def is_onnx_export() -> bool:
+    """Tell whether ``torch.onnx.export`` is running."""
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 def hold_memory(values: Iterable[object]) -> bool:

@@ -16,7 +16,7 @@ from torch_conrap.problem.problem import Answer, Problem
 def answer_of(problem: Problem) -> Answer:
     """Solve differentiably, in whatever mode PyTorch is in."""
     if torch.compiler.is_compiling():
-        if torch.onnx.is_in_onnx_export():
+        if pytorch_state.is_onnx_export():
             return onnx.answer_of(problem)
         if operators.can_express(problem.statement):
             return operators.call(problem)
