@@ -53,13 +53,18 @@ def source_of(recipe: Recipe) -> str:
     writer = _Writer(recipe)
     writer.write()
     numbers = [f"column_{at}" for at, column in enumerate(recipe.columns) if column.dtype is None]
-    bits = "tl.int64" if recipe.graph.dtype == torch.float64 else "tl.int32"
-    parameters = [f"{name}: {bits}" if name in numbers else name for name in recipe.parameters()]
+    parameters = [
+        f"{name}: {_bits_type(recipe.graph.dtype)}" if name in numbers else name for name in recipe.parameters()
+    ]
     head = f"def kernel({', '.join(parameters)}, ROWS: tl.constexpr, BLOCK: tl.constexpr):"
     decorator = f"@triton.jit(do_not_specialize={['problems', *numbers]})"
     return "\n".join(
         ["import triton", "import triton.language as tl", "", "", decorator, head, *writer.code.body(), ""]
     )
+
+
+def _bits_type(dtype: torch.dtype) -> str:
+    return f"tl.int{8 * dtype.itemsize}"
 
 
 class _Writer:
@@ -217,7 +222,8 @@ class _Writer:
     def load(self, node: Node, is_input: bool) -> str:
         code, (at, column) = self.code, self.column(node.buffer or node.name, is_input)
         if column.dtype is None:
-            return code.assign(f"tl.zeros([1, 1], {code.real}) + column_{at}.to({code.real}, bitcast=True)")
+            number = f"column_{at}.to({_bits_type(code.dtype)}).to({code.real}, bitcast=True)"
+            return code.assign(f"tl.zeros([1, 1], {code.real}) + {number}")
         loaded = f"tl.load({self.pointer(at)}, mask={'in_row' if column.per_entry else 'in_batch'}, other=0)"
         return code.assign(f"{loaded} != 0" if node.is_boolean else f"{loaded}.to({code.real})")
 
