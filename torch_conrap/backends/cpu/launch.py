@@ -183,7 +183,7 @@ def _schedule(problem: Problem, width: int, run: int, available: int, longest: i
         bundles=bundles,
         bundle=bundle,
         run=run,
-        batch=max(1, min(bundles // (8 * team), bundles * 2 * _PARALLEL_ENTRIES // max(entries, 1))),
+        batch=max(1, bundles // (8 * team)),  # each batch allocates its buffers
         workers=workers if bundles > 1 else 1,
         threads=helpers,
         sharer=sharing.compiled("share_pass").address if is_long else 0,

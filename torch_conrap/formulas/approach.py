@@ -1,0 +1,191 @@
+"""The first try's search: Newton's method on the multiplier, with no safeguard but a bracket."""
+
+from math import inf, nan
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.formulas import passes
+from torch_conrap.formulas.response import respond_precisely
+from torch_conrap.formulas.search import Goal, Rules, Search
+from torch_conrap.formulas.steps import Tangent
+from torch_conrap.graph.control import choose, iterate
+from torch_conrap.graph.elementwise import epsilon, finite_or, within
+from torch_conrap.problem.entries import Entries
+from torch_conrap.problem.symbolic import SymbolicReduction
+
+_STEP_LIMIT = 32
+# With fewer candidates than this, sifting them costs more than it saves.
+_SIFTED_COUNT = 160
+
+
+class Tolerances(NamedTuple):
+    """Excesses, relative to the size of the usage plus that of the budget."""
+
+    near: float  # from which one more step lands within rounding
+    accepted: float
+
+
+class Found(NamedTuple):
+    """A point that has yet to be checked."""
+
+    x: Tensor
+    multiplier: Tensor
+    steps: Tensor
+    unseen_error: Tensor  # a bound on the part of the error of x that the budget does not show
+
+
+class _State(NamedTuple):
+    point: Tensor  # the multiplier to try next; once done, the last one tried
+    step: Tensor  # Newton's step from the last one tried
+    slope: Tensor
+    low: Tensor
+    high: Tensor
+    last_excess: Tensor
+    last_point: Tensor  # these two serve a fitted order
+    last_reach: Tensor
+    memory: Tensor  # per entry: the sifted scores, or the last response
+    sifted_at: Tensor
+    steps: Tensor
+    done: Tensor
+
+
+class Approach:
+    """The search on one batch. ``candidates`` are its scores, where they can be sifted."""
+
+    def __init__(
+        self,
+        entries: Entries,
+        reduction: SymbolicReduction,
+        survey: passes.Survey,
+        goal: Goal,
+        rules: Rules,
+        start: Search,
+        tolerances: Tolerances,
+        candidates: Tensor | None,
+    ) -> None:
+        self.entries, self.reduction, self.survey, self.goal, self.rules = entries, reduction, survey, goal, rules
+        self.start, self.tolerances, self.candidates = start, tolerances, candidates
+        self.zero, order = torch.zeros_like(goal.budget), entries.order()
+        self.order = order if reduction.is_shared(order) else None
+        self.is_fitted = self.order is None and not entries.is_piecewise_linear
+        self.fence = self._fence()
+
+    def run(self, first_sweep: passes.Sweep | None) -> Found:
+        """Search, given the sweep at the start if that is known."""
+        state = self._first_state()
+        state = state if first_sweep is None else self._decided(state, first_sweep)
+        is_idempotent = self.entries.has_closed_form and not self.is_fitted
+        return self._landed(iterate(self._advanced, state, is_idempotent=is_idempotent))
+
+    def _fence(self) -> tuple[Tensor, Tensor] | None:
+        """Return two multipliers that enclose the answer, where the usage is so convex that Newton needs no bracket.
+
+        At the first the highest score takes the whole budget, and at the second an equal share of it.
+        """
+        entries, budget, guess = self.entries, self.goal.budget, self.survey.max_guess
+        is_convex = entries.is_piecewise_linear or isinstance(entries.objective_traits.order, float)
+        if not (is_convex and entries.numbers.get("upper") == inf and entries.can_sift(self.reduction)):
+            return None
+        slope = entries.with_score(self.zero).objective.derivative
+        return guess, guess + (slope(budget) - slope(budget / self.survey.entries))
+
+    def _first_state(self) -> _State:
+        zero, start, survey = self.zero, self.start, self.survey
+        low, memory = zero - inf, zero if self.entries.has_closed_form else self.reduction.store("response", zero + nan)
+        if self.candidates is not None:
+            # The survey's guess is a lower bound if one entry alone can take more than the budget.
+            is_bound = (survey.most > self.goal.budget * survey.entries) & (survey.max_guess <= start.point)
+            low, memory = torch.where(is_bound, survey.max_guess, low), self.candidates
+        return _State(
+            start.point, zero, zero, low, zero + inf, zero + inf, zero, zero, memory, zero - inf, zero, start.done
+        )
+
+    def _advanced(self, now: _State) -> _State:
+        entries, reduction = self.entries, self.reduction
+        if not entries.has_closed_form:
+            x, summands = passes.sweep_with_response(entries.starting_from(now.memory), now.point)
+            sweep, stored = reduction.total_and_store(summands, {"response": x})
+            return self._decided(now._replace(memory=stored["response"]), sweep)
+        if self.candidates is not None:
+            now = self._sifted(now)
+            entries = entries.with_score(now.memory)
+        return self._decided(now, reduction.total(passes.sweep(entries, now.point)))
+
+    def _sifted(self, now: _State) -> _State:
+        # An entry is at 0 when phi'(0) + multiplier >= 0, and its score enters phi' with the sign reversed.
+        cutoff = self.entries.with_score(self.zero).objective.derivative(self.zero) + now.low
+        is_worthwhile = (now.low > now.sifted_at) & (self.reduction.count(now.memory) >= _SIFTED_COUNT)
+        memory = choose(is_worthwhile, lambda: self.reduction.sift(now.memory, cutoff), lambda: now.memory)
+        return now._replace(memory=memory, sifted_at=now.low)
+
+    def _decided(self, now: _State, sweep: passes.Sweep) -> _State:
+        """Take in the sweep at ``now.point``, and stop or choose the next point."""
+        point, excess, is_first = now.point, sweep.usage - self.goal.budget, now.steps == 0
+        tangent = Tangent(excess, sweep.usage - self.goal.least, sweep.slope)
+        if self.is_fitted:
+            step = tangent.fitted(is_first, now.last_reach, point - now.last_point)
+            now = now._replace(last_point=point, last_reach=tangent.reach)
+        else:
+            step = tangent.piecewise_linear(is_first) if self.order is None else tangent.of_order(self.order)
+
+        # Scores keep the multiplier near its start, which spares these operations in each step.
+        distance = torch.abs(self.start.point if self.entries.objective_traits.score else point)
+        is_out_of_digits = torch.abs(step) <= epsilon(point) * distance
+        done = now.done | self._is_near(now, sweep, excess) | is_out_of_digits | is_slack(point, excess, self.rules)
+        steps = torch.where(now.done, now.steps, now.steps + 1)
+        done = done | (steps >= _STEP_LIMIT)
+
+        is_over = excess > 0
+        if self.fence:
+            following = within(point + step, *self.fence)
+        else:
+            room, reach = torch.where(is_over, now.high, now.low) - point, distance + (torch.abs(self.start.point) + 1)
+            following = point + torch.where(step / room < 1, step, within(0.5 * room, -reach, reach))
+        return now._replace(
+            point=torch.where(done, point, within(following, self.rules.lowest, self.rules.highest)),
+            step=step,
+            slope=sweep.slope,
+            low=now.low if self.fence and self.candidates is None else torch.where(is_over, point, now.low),
+            high=now.high if self.fence else torch.where(is_over, now.high, point),
+            last_excess=now.last_excess if self.entries.is_piecewise_linear else torch.abs(excess) / 32,
+            steps=steps,
+            done=done,
+        )
+
+    def _is_near(self, now: _State, sweep: passes.Sweep, excess: Tensor) -> Tensor:
+        """Tell where one more step will do. On a curve that is trusted only if the last one cut the excess sharply."""
+        miss, budget, is_plain = torch.abs(excess), torch.abs(self.goal.budget), self.entries.has_nonnegative_usage
+        size = 2 * budget if is_plain else sweep.size + budget
+        allowed = self.tolerances.near * size
+        if not self.entries.is_piecewise_linear:
+            allowed = within(now.last_excess, 0.25 * self.tolerances.accepted * size, allowed)
+        return miss <= allowed if is_plain else (miss <= allowed) & (miss < inf)
+
+    def _landed(self, end: _State) -> Found:
+        """Take the last step. The multiplier is two floats, as the entries near it need more digits than one has."""
+        entries, rules, budget = self.entries, self.rules, torch.abs(self.goal.budget)
+        stays = is_feasible_as_given(end.point, end.step * end.slope, 2 * budget, rules) & (end.steps == 1)
+        step = torch.where(stays | self.start.done, 0.0, finite_or(end.step, 0.0))
+        multiplier = within(end.point + step, rules.lowest, rules.highest)
+        remainder = torch.where(multiplier == end.point + step, (end.point - multiplier) + step, 0.0)
+        # What the rounding of the usage leaves unknown of the multiplier.
+        doubt = torch.where(stays, 0.0, finite_or(epsilon(budget) * budget / end.slope, 0.0))
+        entries = entries if entries.has_closed_form else entries.starting_from(end.memory)
+        if entries.objective_traits.score and entries.has_unit_weights:  # the scores take up the first float exactly
+            shifted = entries.with_score(entries.masked_score() - multiplier)
+            return Found(respond_precisely(shifted, remainder, None, doubt), multiplier, end.steps, self.zero)
+        along_tangent = torch.abs(finite_or(remainder * end.slope, 0.0))
+        return Found(respond_precisely(entries, multiplier, remainder, doubt), multiplier, end.steps, along_tangent)
+
+
+def is_slack(multiplier: Tensor, excess: Tensor, rules: Rules) -> Tensor:
+    """Tell where the objective's own minimiser keeps to an inequality."""
+    is_under, is_over = (rules.lowest == 0) & (excess <= 0), (rules.highest == 0) & (excess >= 0)
+    return (multiplier == 0) & (is_under | is_over)
+
+
+def is_feasible_as_given(multiplier: Tensor, excess: Tensor, size: Tensor, rules: Rules) -> Tensor:
+    """Tell where the objective's own minimiser meets the budget but for rounding. It is then left as it is."""
+    return (multiplier == 0) & (torch.abs(excess) <= rules.rounding * finite_or(size, 0.0))
