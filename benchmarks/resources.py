@@ -13,9 +13,9 @@ def setup(function: str, n: int) -> str:
     return f"""
 import entmax
 function = {function}
-for n in (100_000, {n}):
+for n in (300_000, {n}):
     y, cotangent = torch.randn(n, requires_grad=True), torch.randn(n)
-    n == 100_000 and {WORK}
+    n == 300_000 and {WORK}
 """
 
 

@@ -50,3 +50,10 @@ def test_one_nan_among_low_scores_is_seen(backend, name, n):
     y[0, 5], y[0, 0] = torch.nan, 50
     x = CALLS[name][0](y, backend=backend)
     assert x[0].isnan().all() and x[1].isfinite().all()
+
+
+@pytest.mark.parametrize("score", [0.0, 1.0, 0.5, -7.0])
+def test_equal_scores_end_the_search_at_once(backend, score):
+    found = tc.solve(tc.terms.SquaredDistance(torch.full((2, 32000), score)), 1.0, lower=0.0, backend=backend)
+    assert found.iterations.max() <= 3
+    assert budget_error(found.x[0], 1) <= 1e-6

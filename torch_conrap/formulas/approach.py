@@ -71,6 +71,9 @@ class Approach:
         self.order = order if reduction.is_shared(order) else None
         self.is_fitted = self.order is None and not entries.is_piecewise_linear
         self.fence = self._fence()
+        self.extent: Tensor | None = None
+        if entries.objective_traits.score:  # the multiplier's size is then known, which spares operations in each step
+            self.extent = torch.abs(start.point) + torch.abs(goal.budget)
 
     def run(self, first_sweep: passes.Sweep | None) -> Found:
         """Search, given the sweep at the start if that is known."""
@@ -117,6 +120,8 @@ class Approach:
         # An entry is at 0 when phi'(0) + multiplier >= 0, and its score enters phi' with the sign reversed.
         cutoff = self.entries.with_score(self.zero).objective.derivative(self.zero) + now.low
         is_worthwhile = (now.low > now.sifted_at) & (self.reduction.count(now.memory) >= _SIFTED_COUNT)
+        # A budget that fills many entries to their caps leaves too many candidates.
+        is_worthwhile = is_worthwhile & (16 * self.goal.budget < self.survey.most)
         memory = choose(is_worthwhile, lambda: self.reduction.sift(now.memory, cutoff), lambda: now.memory)
         return now._replace(memory=memory, sifted_at=now.low)
 
@@ -130,8 +135,7 @@ class Approach:
         else:
             step = tangent.piecewise_linear(is_first) if self.order is None else tangent.of_order(self.order)
 
-        # Scores keep the multiplier near its start, which spares these operations in each step.
-        distance = torch.abs(self.start.point if self.entries.objective_traits.score else point)
+        distance = torch.abs(point) if self.extent is None else self.extent
         is_out_of_digits = torch.abs(step) <= epsilon(point) * distance
         done = now.done | self._is_near(now, sweep, excess) | is_out_of_digits | is_slack(point, excess, self.rules)
         steps = torch.where(now.done, now.steps, now.steps + 1)

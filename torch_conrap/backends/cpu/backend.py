@@ -79,7 +79,8 @@ class CpuBackend:
         length = problem.shape[-1]
         firsts = {name: x.detach()[..., :1] if isinstance(x, Tensor) else x for name, x in problem.operands.items()}
         entries = problem.refilled(firsts).entries()
-        if entries.objective_traits.is_sparse and entries.has_nonnegative_usage:
+        is_dense = bool((16 * problem.named("budget") >= length * entries.ceiling).all())
+        if entries.objective_traits.is_sparse and entries.has_nonnegative_usage and not is_dense:
             return None
 
         def sampled(name: str, value: Operand) -> Operand:
