@@ -26,11 +26,6 @@ class Regulariser(NamedTuple):
     partial: Callable[[Tensor, Tensor], Tensor]  # in alpha
 
 
-class _Highest(NamedTuple):
-    max_score: Tensor
-    max_probability: Tensor
-
-
 def row_sum(value: Tensor) -> Tensor:
     return value.sum(-1, keepdim=True)
 
@@ -50,14 +45,14 @@ def _entmax_headroom(reduction: Reduction, p: Tensor, scores: Tensor, alpha: Ten
 
     On the support, ``deformed_log(p) - scores`` is constant. That spares a power of every entry.
     """
-    highest, largest = reduction.total(_Highest(scores, p))
+    highest, largest = reduction.maxima([scores, p])
     gap = reduction.sum(torch.where(p == 0, 0.0, p * (highest - scores)))
     return highest, ((1 - alpha) * gap - deformed_log(largest, torch.zeros_like(largest) + (alpha - 1))) / alpha
 
 
 def _normmax_headroom(reduction: Reduction, p: Tensor, scores: Tensor, alpha: Tensor) -> tuple[Tensor, Tensor]:
     """Return the highest score, and the conjugate minus that, which is ``1 - (max(p) / norm(p))**(alpha - 1)``."""
-    highest, largest = reduction.total(_Highest(scores, p))
+    highest, largest = reduction.maxima([scores, p])
     powers = choose(p != 0, lambda: (p * (1 / largest)) ** alpha, lambda: torch.zeros_like(p))
     return highest, 1 - reduction.sum(powers) ** (1 / alpha - 1)
 

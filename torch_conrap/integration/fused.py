@@ -31,14 +31,14 @@ def constant(formula: RowFormula, problem: Problem, inputs: Mapping[str, Operand
         )
         return backend.evaluate(task, problem, inputs)["value"]
     operands = {name: x.detach() if isinstance(x, Tensor) else x for name, x in {**problem.operands, **inputs}.items()}
-    return formula(problem.refilled(operands))
+    return formula(problem.restated(operands))
 
 
 def differentiable(rule: Rule, problem: Problem, x: Tensor, parameter: str) -> Tensor:
     """Return the result of a rule that reads one ``parameter``. If that is a tensor, autograd differentiates it."""
     value = problem.operands[parameter]
     if isinstance(value, Tensor) or not _can_fuse(problem, {"x": x}):
-        return rule.forward(problem.refilled({**problem.operands, "x": x}))
+        return rule.forward(problem.restated({"x": x}))
     # The graph must not keep the other operands alive.
     operands: dict[str, Operand] = {
         name: None if isinstance(other, Tensor) else other for name, other in problem.operands.items()
@@ -66,5 +66,5 @@ class _Fused(torch.autograd.Function):
         problem.require_storage(x, result, cotangent)
         inputs = {"x": x, "result": result, "cotangent": cotangent}
         if torch.is_grad_enabled():
-            return None, None, ctx.rule.backward(problem.refilled({**problem.operands, **inputs}))
+            return None, None, ctx.rule.backward(problem.restated(inputs))
         return None, None, constant(ctx.rule.backward, problem, inputs)

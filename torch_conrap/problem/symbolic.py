@@ -1,6 +1,6 @@
 """A problem whose operands are symbols, so that running a formula on it builds that formula's graph."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from enum import Enum
 from typing import Any, TypeAlias, cast
 
@@ -68,6 +68,9 @@ class SymbolicReduction(Reduction):
 
     def max(self, value: Tensor) -> Tensor:
         return self._pass([("max", value, "")])[0]
+
+    def maxima(self, values: Sequence[Tensor]) -> list[Tensor]:
+        return self._pass([("max", value, "") for value in values])
 
     def total(self, summands: Tree) -> Tree:
         return self.total_and_store(summands, {})[0]

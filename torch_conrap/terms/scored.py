@@ -38,7 +38,17 @@ class Scored(Term):
         raise NotImplementedError
 
     def _traits(self) -> Traits:
-        return Traits(is_quadratic=self.is_quadratic, keeps_digits=True, score="scores", is_sparse=self.is_sparse)
+        return self._traits_with(None)
+
+    def _traits_with(self, order: Tensor | float | None, *, is_well_conditioned: bool = False) -> Traits:
+        return Traits(
+            is_quadratic=self.is_quadratic,
+            is_well_conditioned=is_well_conditioned,
+            keeps_digits=True,
+            score="scores",
+            is_sparse=self.is_sparse,
+            order=order,
+        )
 
 
 @built_in
@@ -88,7 +98,7 @@ class Tsallis(Scored):
         return choose(x > 0, partial, lambda: torch.zeros_like(x))
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(order=self._q)
+        return self._traits_with(order=self._q)
 
     @property
     def _q(self) -> Tensor:
@@ -123,7 +133,7 @@ class Shannon(Scored):
         return torch.exp(slope + self.scores)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(is_well_conditioned=True, order=0.0)
+        return self._traits_with(is_well_conditioned=True, order=0.0)
 
 
 @built_in
@@ -147,7 +157,7 @@ class Tsallis15(Scored):
         return self._root(slope)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(is_well_conditioned=True, order=0.5)
+        return self._traits_with(is_well_conditioned=True, order=0.5)
 
     def _root(self, slope: Tensor) -> Tensor:
         return torch.clamp(0.5 * (slope + self.scores), min=0.0)
@@ -187,7 +197,7 @@ class NormShares(Scored):
         return x ** (1 / self._conjugate) * torch.log(x) / (self.alpha * self.alpha)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(order=1 / self._conjugate)
+        return self._traits_with(order=1 / self._conjugate)
 
     @property
     def _conjugate(self) -> Tensor:
@@ -243,7 +253,7 @@ class SmoothTopK(SparseTopK):
         return BinaryEntropy().derivative(x)
 
     def _traits(self) -> Traits:
-        return super()._traits()._replace(order=0.0)
+        return self._traits_with(order=0.0)
 
 
 def deformed_log(x: Tensor, q: Tensor) -> Tensor:
