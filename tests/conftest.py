@@ -17,7 +17,8 @@ def pytest_addoption(parser):
 
 
 def pytest_generate_tests(metafunc):
-    if "backend" in metafunc.fixturenames:
+    own = [marker.args[0] for marker in metafunc.definition.iter_markers("parametrize")]
+    if "backend" in metafunc.fixturenames and not any("backend" in names for names in own):
         metafunc.parametrize("backend", ["triton"] if metafunc.config.getoption("triton") else ["numba", "torch"])
 
 

@@ -11,6 +11,7 @@ LOOPBACK = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo", "
 
 
 @pytest.mark.parametrize("size", [2, 3])
+@pytest.mark.slow
 def test_every_scenario_passes_on_every_rank(size, tmp_path):
     command = [sys.executable, "-m", "tests.distributed.scenarios", str(tmp_path / "store")]
     streams = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
