@@ -1,11 +1,13 @@
 """The nodes of a graph, their order, and their text."""
 
 import hashlib
-from collections.abc import Container, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
+
+Value = TypeVar("Value")
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -65,6 +67,18 @@ def in_order(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
             found.add(node)
             waiting += node.args
     return sorted(found, key=lambda node: node.number)
+
+
+def values_of(
+    roots: Iterable[Node], values: dict[Node, Value], render: Callable[[Node, dict[Node, Value], Sequence[Node]], Value]
+) -> list[Value]:
+    """Return the value of each root, and ``render`` all that this takes into ``values``."""
+    roots = list(roots)
+    order = in_order(roots, values)
+    for node in order:
+        if node not in values:  # the first node of a pass renders the others too
+            values[node] = render(node, values, order)
+    return [values[root] for root in roots]
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba.core import cgutils
 
 from torch_conrap.backends.cpu.instructions import INTEGER, Vectors
-from torch_conrap.graph.nodes import Node, in_order
+from torch_conrap.graph.nodes import Node, values_of
 from torch_conrap.graph.operations import OPERATIONS
 from torch_conrap.graph.passes import Pass
 
@@ -27,12 +27,7 @@ class Renderer:
 
     def render(self, roots: Iterable[Node], values: Values) -> list[ir.Value]:
         """Return the value of each root, and add all that this takes to ``values``."""
-        roots = list(roots)
-        order = in_order(roots, values)
-        for node in order:
-            if node not in values:
-                values[node] = self.node(node, values, order)
-        return [values[root] for root in roots]
+        return values_of(roots, values, self.node)
 
     def node(self, node: Node, values: Values, order: Sequence[Node]) -> ir.Value:
         """Return the value of one node of ``order``."""

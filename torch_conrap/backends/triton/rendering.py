@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import torch
 
 from torch_conrap.backends.triton.instructions import Lines
-from torch_conrap.graph.nodes import Graph, Node, in_order
+from torch_conrap.graph.nodes import Graph, Node, in_order, values_of
 from torch_conrap.graph.operations import OPERATIONS, PASS_OPERATIONS
 from torch_conrap.graph.passes import Pass
 
@@ -94,12 +94,7 @@ class _Writer:
                 self.store(node.buffer or name, value, "in_row" if node.per_entry else "in_batch")
 
     def render(self, roots: Iterable[Node], values: Values) -> list[Value]:
-        roots = list(roots)
-        order = in_order(roots, values)
-        for node in order:
-            if node not in values:
-                values[node] = self.node(node, values, order)
-        return [values[root] for root in roots]
+        return values_of(roots, values, self.node)
 
     def node(self, node: Node, values: Values, order: Sequence[Node]) -> Value:
         code, args = self.code, [values[arg] for arg in node.args]
