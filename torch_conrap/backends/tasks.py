@@ -79,8 +79,7 @@ def solve_at_once(problem: SymbolicProblem, is_last_try: bool) -> dict[str, Tens
 
 
 def _careful_answer(problem: Problem, *, is_last_try: bool) -> Answer:
-    entries = problem.entries()
-    dual = Dual(entries, problem.reduction(), problem.budget(), search.rules_for(problem, entries))
+    dual = Dual.of(problem)
     return finish.answer(dual, dual.complete(dual.begin(problem.optional("warm_start"))), is_last_try=is_last_try)
 
 

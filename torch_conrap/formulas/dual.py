@@ -1,5 +1,7 @@
 """The dual function: the usage of a batch of problems as a function of their multipliers."""
 
+from typing import Self
+
 import torch
 from torch import Tensor
 
@@ -7,6 +9,7 @@ from torch_conrap.errors import Status
 from torch_conrap.formulas import certificate, passes, search
 from torch_conrap.graph.control import iterate
 from torch_conrap.problem.entries import Entries
+from torch_conrap.problem.problem import Problem
 from torch_conrap.problem.reductions import Reduction
 
 
@@ -22,6 +25,12 @@ class Dual:
         self.survey = self.total_survey(summands)
         self.goal = search.set_goal(self.survey, budget, rules)
         self.solvable = self.goal.status == float(Status.OPTIMAL)
+
+    @classmethod
+    def of(cls, problem: Problem) -> Self:
+        """Return the dual of a problem."""
+        entries = problem.entries()
+        return cls(entries, problem.reduction(), problem.budget(), search.rules_for(problem, entries))
 
     def total_survey(self, summands: passes.Survey) -> passes.Survey:
         """Return the survey of each problem, from that of its entries."""

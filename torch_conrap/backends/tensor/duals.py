@@ -9,7 +9,6 @@ from torch_conrap.formulas import passes, search
 from torch_conrap.formulas.dual import Dual
 from torch_conrap.graph.control import iterate
 from torch_conrap.graph.elementwise import finite_or
-from torch_conrap.problem.problem import Problem
 from torch_conrap.problem.shards import Shards
 
 
@@ -18,12 +17,6 @@ class TensorDual(Dual):
 
     # The responses at the two ends of the bracket, where they took an iteration. NaN is for one not visited.
     _ends: tuple[Tensor, Tensor] | None = None
-
-    @classmethod
-    def of(cls, problem: Problem) -> "TensorDual":
-        """Return the dual of a problem."""
-        entries = problem.entries()
-        return cls(entries, problem.reduction(), problem.budget(), search.rules_for(problem, entries))
 
     def total_survey(self, summands: passes.Survey) -> passes.Survey:
         shards = self.reduction
