@@ -1,4 +1,5 @@
 import os
+from contextlib import nullcontext
 from importlib.util import find_spec
 
 import pytest
@@ -13,7 +14,7 @@ settings.load_profile("seeded")
 
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that start compilers and new processes")
-    parser.addoption("--triton", action="store_true", help="run the tests that take a backend on Triton's interpreter")
+    parser.addoption("--triton", action="store_true", help="run the tests that take a backend on Triton")
 
 
 def pytest_generate_tests(metafunc):
@@ -32,7 +33,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: starts a compiler or a new process")
-    if config.getoption("triton") or not torch.cuda.is_available():
+    if not torch.cuda.is_available():
         os.environ.setdefault("TRITON_INTERPRET", "1")
     if hasattr(config, "workerinput"):  # parallel workers would fight over the cores
         torch.set_num_threads(1)
@@ -41,6 +42,13 @@ def pytest_configure(config):
 @pytest.fixture(autouse=True)
 def _seed():
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def _on_the_gpu_for_triton(request):
+    is_wanted = request.config.getoption("triton") and torch.cuda.is_available()
+    with torch.device("cuda") if is_wanted else nullcontext():
+        yield
 
 
 @pytest.fixture

@@ -113,7 +113,7 @@ def _plan(search: Search, threshold: Tensor, goal: Goal, rules: Rules) -> Plan:
 def _blend(dual: Dual, search: Search, plan: Plan, near: Tensor) -> Tensor:
     """Combine the two responses. Entries that escape to infinity take all the remaining budget."""
     entries, reduction, zero = dual.entries, dual.reduction, torch.zeros_like(plan.share)
-    far = reduction.store("far", dual.response(search, plan.far))
+    far = _kept_response(dual, search, plan.far, "far")
     chord = passes.chord_between(entries, reduction.spread(plan.near), near, far)
     escape = reduction.only_where(
         plan.may_escape, lambda: reduction.total(passes.escape(entries, chord)), passes.Escape(zero, zero)
@@ -122,6 +122,12 @@ def _blend(dual: Dual, search: Search, plan: Plan, near: Tensor) -> Tensor:
     share = torch.where(escapes, 0.0, plan.share)
     strides = torch.where(escapes, finite_or(-plan.excess / escape.usage, 0.0), 0.0)
     return reduction.store("point", passes.blend(entries, chord, reduction.spread(share), reduction.spread(strides)))
+
+
+def _kept_response(dual: Dual, search: Search, multiplier: Tensor, buffer: str) -> Tensor:
+    """Return a response for several passes. Only one that takes an iteration is worth the memory of a buffer."""
+    x = dual.response(search, multiplier)
+    return x if dual.entries.has_closed_form else dual.reduction.store(buffer, x)
 
 
 def _ends_plainly(search: Search, plan: Plan) -> Tensor:
@@ -153,8 +159,8 @@ def _spend_on_free_entries(dual: Dual, search: Search, failed: Point, is_tied: T
     Any positive multiplier sends it to infinity, but at 0 it is tied, and some finite stride may meet the budget.
     """
     entries, reduction, zero = dual.entries, dual.reduction, torch.zeros_like(failed.status)
-    near = reduction.store("near", dual.response(search, zero))
-    far = reduction.store("far", dual.response(search, search.bracket.high))
+    near = _kept_response(dual, search, zero, "near")
+    far = _kept_response(dual, search, search.bracket.high, "far")
     chord = passes.chord_between(entries, reduction.spread(zero), near, far)
 
     def point(strides: Tensor) -> Tensor:

@@ -14,7 +14,7 @@ from torch_conrap.distributed.meshes import MeshLayout, is_dtensor
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.request import Request
 from torch_conrap.problem.axes import Axes, broadcast_named
-from torch_conrap.problem.problem import Operand
+from torch_conrap.problem.problem import HALVES, Operand
 from torch_conrap.problem.statement import PER_PROBLEM, operand_names
 from torch_conrap.terms import Term
 from torch_conrap.terms.base import can_compile
@@ -47,7 +47,7 @@ class Arguments:
         self._convert(given, warm_start.detach() if isinstance(warm_start, Tensor) else warm_start)
         if self.working_dtype == torch.float32:
             self._round([f"{role}.{name}" for role, term in terms.items() for name in term._places()])
-        if request.keeps_bfloat16 and self.dtype == torch.bfloat16:
+        if request.keeps_half and self.dtype in HALVES:
             self.values[self.names[0]] = given[self.names[0]]
         self._add_masks(masks)
         self.has_dtensor = any([is_dtensor(value) for value in self.values.values()])  # noqa: C419

@@ -30,7 +30,7 @@ def recalled(request: Request, validated: Callable[[Request], Problem | None]) -
         usage,
         request.sense,
         request.offers_nan,
-        request.keeps_bfloat16,
+        request.keeps_half,
         *options,
         *request.labels.values(),
     ]

@@ -34,12 +34,12 @@ def pose(
     upper: object = inf,
     labels: Mapping[str, str] | None = None,
     offers_nan: bool = True,
-    keeps_bfloat16: bool = False,
+    keeps_half: bool = False,
 ) -> Problem:
     """Validate a call. The arguments are those of a ``Request``."""
     usage = Linear(1.0) if usage is None else usage
     request, is_compiling = (
-        Request(objective, usage, lower, upper, budget, sense, options, labels or {}, offers_nan, keeps_bfloat16),
+        Request(objective, usage, lower, upper, budget, sense, options, labels or {}, offers_nan, keeps_half),
         torch.compiler.is_compiling(),
     )
     if options.get("group") is None:

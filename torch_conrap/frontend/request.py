@@ -18,7 +18,7 @@ class Request(NamedTuple):
     options: Mapping[str, Any]
     labels: Mapping[str, str]
     offers_nan: bool  # whether the function takes on_failure
-    keeps_bfloat16: bool  # whether a rounded x still shows the free set, so that kernels may read and write that type
+    keeps_half: bool  # whether a rounded x still shows the free set, so that kernels may read and write that type
 
     def values(self) -> tuple[object, ...]:
         """Return what was given for each operand, in the order of their names."""

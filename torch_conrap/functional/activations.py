@@ -14,7 +14,7 @@ from torch_conrap.frontend.posing import answer_of, minimiser, pose
 from torch_conrap.functional.envelope import straight_through
 from torch_conrap.functional.normalising import normmax_of
 from torch_conrap.functional.top_k import at_most_all, hard_top_k
-from torch_conrap.problem.problem import Problem
+from torch_conrap.problem.problem import HALVES, Problem
 from torch_conrap.terms import SquaredDistance, Term
 from torch_conrap.terms.scored import NormShares, Shannon, SmoothTopK, SparseTopK, Tsallis, Tsallis15
 
@@ -103,10 +103,8 @@ def pose_entmax(scores: Value, alpha: Value, options: Mapping[str, object], *, i
         objective = Shannon(scores) if alpha == 1 else Tsallis15(scores) if alpha == 1.5 else SquaredDistance(scores)
     else:
         objective = Tsallis(scores, _finite_alpha(alpha))
-    keeps_bfloat16 = not is_loss and type(objective) is not Tsallis and _is_eager_bfloat16(scores)
-    return pose(
-        objective, 1.0, options, lower=0.0, labels=_LABELS, offers_nan=not is_loss, keeps_bfloat16=keeps_bfloat16
-    )
+    keeps_half = not is_loss and type(objective) is not Tsallis and _kernels_read_as_it_is(scores, options)
+    return pose(objective, 1.0, options, lower=0.0, labels=_LABELS, offers_nan=not is_loss, keeps_half=keeps_half)
 
 
 def pose_normmax(scores: Value, alpha: Value, options: Mapping[str, object], *, is_loss: bool = False) -> Problem:
@@ -114,8 +112,11 @@ def pose_normmax(scores: Value, alpha: Value, options: Mapping[str, object], *, 
     return pose(NormShares(scores, _finite_alpha(alpha)), 1.0, options, lower=0.0, offers_nan=not is_loss)
 
 
-def _is_eager_bfloat16(scores: Value) -> bool:
-    return isinstance(scores, Tensor) and scores.dtype == torch.bfloat16 and pytorch_state.is_plain_eager(scores)
+def _kernels_read_as_it_is(scores: Value, options: Mapping[str, object]) -> bool:
+    """Tell whether scores in half precision need no wider copy. The CPU's kernels have no float16."""
+    if not (isinstance(scores, Tensor) and scores.dtype in HALVES and pytorch_state.is_plain_eager(scores)):
+        return False
+    return scores.dtype == torch.bfloat16 or scores.is_cuda or options.get("backend") == "triton"
 
 
 def _finite_alpha(alpha: Value) -> Value:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.integration import functions
+from torch_conrap.integration import functions, fused
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.reductions import widest_float
 from torch_conrap.problem.statement import plain_statement
@@ -24,12 +24,16 @@ def at_most_all(problem: Problem) -> Problem:
     is_dense = problem.operands["mask"] is None and statement.num_segments is None and statement.group is None
     if is_dense and _can_look_at(scores) and not (scores.numel() and not scores.detach().amin().item() > -inf):
         return problem
-    present, reduction = problem.entries().present, problem.reduction()
-    assert present is not None  # scores can always be padding
-    one, k = problem.tensor(1.0), problem.budget()
-    count, length = reduction.sums([present.to(one.dtype), one])
-    is_short = k > count if statement.num_segments is not None else (k > count) & (count < length)
+    count, k = fused.constant(_count, problem, {}), problem.budget()
+    is_short = k > count
+    if statement.num_segments is None:
+        is_short = is_short & (count < problem.reduction().sum(problem.tensor(1.0)))
     return problem.restated({"budget": torch.where(is_short, count, k)})
+
+
+def _count(problem: Problem) -> Tensor:
+    """Return how many entries take part."""
+    return problem.reduction().sum(problem.entries().keep(problem.tensor(1.0)))
 
 
 def hard_top_k(problem: Problem) -> Tensor:

@@ -15,6 +15,7 @@ from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement
 from torch_conrap.terms.base import Maker, Term, knowing
 
 Operand: TypeAlias = Tensor | float | None
+HALVES = (torch.bfloat16, torch.float16)
 
 
 class Answer(NamedTuple):
@@ -60,14 +61,14 @@ class Problem:
         return other
 
     def stored_type(self) -> torch.dtype:
-        """Return the type in which kernels write values per entry: bfloat16 if the first operand was left in that."""
+        """Return the type in which kernels write values per entry: half precision if the first operand was left so."""
         first = self.operands[self.statement.names[0]]
-        return torch.bfloat16 if isinstance(first, Tensor) and first.dtype == torch.bfloat16 else self.statement.dtype
+        return first.dtype if isinstance(first, Tensor) and first.dtype in HALVES else self.statement.dtype
 
     def tensor(self, operand: Operand) -> Tensor:
         """Return an operand as a tensor."""
         if isinstance(operand, Tensor):
-            return operand.float() if operand.dtype == torch.bfloat16 else operand
+            return operand.float() if operand.dtype in HALVES else operand
         # Made by a product so that a number beyond the type's range becomes infinite, where `full` would raise.
         return torch.ones(1, dtype=self.statement.dtype, device=self.device) * cast(float, operand)
 

@@ -10,6 +10,7 @@ import torch_conrap as tc
 from tests.backends.cpu.test_instructions import every_operation
 from tests.backends.triton.cases import CALLS
 from tests.graph.arguments import assert_agree, by_pytorch, pairs
+from tests.integration import test_contract
 from tests.support import assert_near, budget_error, sorted_simplex
 from torch_conrap.backends import dispatch, tasks
 from torch_conrap.backends.triton import instructions, launch, probation
@@ -72,6 +73,42 @@ def test_rows_of_every_length(n):
     x = tc.sparsemax(y.to(DEVICE), backend="triton").cpu()
     assert_near(x, sorted_simplex(y), 1e-6)
     assert max(budget_error(row, 1.0) for row in x) <= 1e-6
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "dtype"),
+    [("sparsemax", 9, torch.float16), ("entmax 1.5", 9, torch.bfloat16), ("capped simplex", 4097, torch.float32)],
+)
+def test_kernels_touch_nothing_of_the_batchs_size_but_inputs_and_results(name, n, dtype, launches):
+    both_passes(CALLS[name], torch.randn(1, n, device=DEVICE).to(dtype), backend="triton")
+    columns = [[each for each in variant.recipe.columns if each.per_entry] for variant in launches]
+    assert [sum(not each.is_input for each in own) for own in columns] == [1, 1]
+    assert {each.dtype for own in columns for each in own} == {dtype}
+
+
+def test_long_rows_that_need_the_careful_search():
+    y = torch.stack([torch.randn(4100), 1e8 + 8 * torch.randn(4100).round()]).to(DEVICE)
+    for budget in (0.0, 700.5):  # the first is on the edge
+        found, expected = (tc.project_capped_simplex(y, budget, backend=each) for each in ("triton", "torch"))
+        assert_near(found.cpu(), expected.cpu(), 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["simplex", "entmax", "top-k", "solve", "entmax loss"])
+@pytest.mark.parametrize(
+    "check",
+    [
+        test_contract.test_vmap_works_over_any_argument,
+        test_contract.test_it_compiles_to_one_graph_for_all_shapes,
+        test_contract.test_inference_mode_and_checkpointing,
+        test_contract.test_strided_empty_and_single_entry_input,
+    ],
+)
+def test_the_contract_of_the_layers(check, name, as_on_a_gpu, launches):
+    with warnings.catch_warnings(), torch.device(DEVICE):
+        warnings.filterwarnings("error", "torch_conrap")
+        check(test_contract.LAYERS[name]())
+    assert launches
 
 
 def test_any_dim_and_broadcast_takes_one_launch_each_way(launches):

@@ -62,15 +62,10 @@ class TritonBackend:
     def _run(
         self, task: tasks.Task, problem: Problem, inputs: Mapping[str, Operand], reference: probation.Runner
     ) -> Mapping[str, Tensor]:
-        variant = launch.variant_of(task, problem, {**problem.operands, **inputs})
-
-        def by_kernel(_: tasks.Task, problem: Problem, inputs: Mapping[str, Operand]) -> Mapping[str, Tensor]:
-            return launch.run(variant, problem, {**problem.operands, **inputs})
-
-        if problem.statement.backend == "triton" or probation.passes(
-            variant, by_kernel, reference, task, problem, inputs
-        ):
-            return by_kernel(task, problem, inputs)
+        operands = {**problem.operands, **inputs}
+        variant = launch.variant_of(task, problem, operands)
+        if problem.statement.backend == "triton" or probation.passes(variant, reference, task, problem, operands):
+            return launch.run(variant, problem, operands)
         return reference(task, problem, inputs)
 
 

@@ -57,12 +57,13 @@ def _written(
     for name, node in graph.outputs.items():
         kind = stored if node.per_entry else torch.int64 if name in tasks.COUNTS else dtype
         columns.append(Column(node.buffer or name, kind, node.per_entry, False))
+    # The careful search builds its point where x will be, unless that would round it.
+    aliases = (("point", "x"),) * (stored == dtype)
     if is_long:
-        buffers = {node.buffer: None for node in graph.all_nodes() if node.buffer}
-        columns += [
-            Column(name, dtype, True, False) for name in buffers if name not in [column.name for column in columns]
-        ]
-    recipe = Recipe(graph, tuple(columns), is_long)
+        known = {column.name for column in columns} | {alias for alias, _ in aliases}
+        buffers = {node.buffer: None for node in graph.all_nodes() if node.buffer and node.buffer not in known}
+        columns += [Column(name, dtype, True, False) for name in buffers]
+    recipe = Recipe(graph, tuple(columns), is_long, aliases)
     with pytorch_state.allowing_symbols():
         return recipe, source_of(recipe)
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.backends.tasks import Task
+from torch_conrap.backends.triton import launch
 from torch_conrap.backends.triton.launch import Variant
 from torch_conrap.errors import Status
 from torch_conrap.problem.problem import Operand, Problem
@@ -17,20 +18,14 @@ _PROBLEMS = 4
 _verdicts: dict[tuple[object, ...], bool] = {}
 
 
-def passes(
-    variant: Variant, kernel: Runner, reference: Runner, task: Task, problem: Problem, inputs: Mapping[str, Operand]
-) -> bool:
+def passes(variant: Variant, reference: Runner, task: Task, problem: Problem, operands: Mapping[str, Operand]) -> bool:
     """Tell whether a kernel compiles, and agrees with the ``reference`` on the first few problems that it ever got."""
     key = (variant.source, variant.recipe.columns, variant.block, problem.device)
     if key not in _verdicts and 0 not in problem.shape:
-        arguments = (
-            task,
-            Problem(problem.statement, _first_problems({**problem.operands, **inputs})),
-            dict[str, Operand](),
-        )
-        expected = reference(*arguments)
+        sample = Problem(problem.statement, _first_problems(operands))
+        expected = reference(task, sample, {})
         try:
-            _compare(kernel(*arguments), expected)
+            _compare(launch.run(variant, sample, sample.operands), expected)
             _verdicts[key] = True
         except Exception as error:
             _verdicts[key] = False

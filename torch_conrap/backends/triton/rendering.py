@@ -38,6 +38,7 @@ class Recipe(NamedTuple):
     graph: Graph
     columns: tuple[Column, ...]
     is_long: bool
+    aliases: tuple[tuple[str, str], ...]  # buffers that live in another one's column
 
     def parameters(self) -> list[str]:
         """Return the names of the kernel's arguments, but for ``ROWS`` and ``BLOCK``."""
@@ -228,6 +229,7 @@ class _Writer:
         self.code.add(f"tl.store({self.pointer(at)}, {whole}.to(column_{at}.dtype.element_ty), mask={where})")
 
     def column(self, name: str, is_input: bool) -> tuple[int, Column]:
+        name = dict(self.recipe.aliases).get(name, name)
         return next(
             (at, each) for at, each in enumerate(self.recipe.columns) if (each.name, each.is_input) == (name, is_input)
         )
