@@ -2,7 +2,6 @@
 
 from torch_conrap import forks, methods, moved, nn, terms  # noqa: F401  (forks and moved act on import)
 from torch_conrap.coupled.matrices import LowRank
-from torch_conrap.coupled.solve_qp import solve_qp
 from torch_conrap.errors import (
     ConrapError,
     ConvergenceError,
@@ -11,6 +10,7 @@ from torch_conrap.errors import (
     Status,
     UnboundedError,
 )
+from torch_conrap.frontend.limits import Limit
 from torch_conrap.functional.activations import capped_softmax, entmax, normmax, soft_topk, sparsemax
 from torch_conrap.functional.losses import entmax_loss, normmax_loss, sparsemax_loss
 from torch_conrap.functional.projections import (
@@ -22,6 +22,7 @@ from torch_conrap.functional.projections import (
 )
 from torch_conrap.functional.solution import Solution
 from torch_conrap.functional.solve import solve
+from torch_conrap.functional.solve_qp import solve_qp
 from torch_conrap.functional.weights import constrain, project_after_step
 
 __version__ = "0.1.0"
@@ -31,6 +32,7 @@ __all__ = [
     "ConvergenceError",
     "InfeasibleError",
     "InvalidProblemError",
+    "Limit",
     "LowRank",
     "Solution",
     "Status",

@@ -7,7 +7,10 @@ from typing import Any
 
 import torch
 
+from torch_conrap.functional.solution import Solution
+from torch_conrap.nn.layer import HeldTerm
 from torch_conrap.problem.axes import Axes, Layout, Mesh
+from torch_conrap.problem.coupling import DENSE, FACTORS, Coupling
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.statement import Statement
 from torch_conrap.terms import Term
@@ -16,7 +19,8 @@ from torch_conrap.terms import Term
 _MOVED = {
     "activations": ("functional.activations", "capped_softmax entmax normmax soft_topk sparsemax"),
     "axes": ("problem.axes", "Axes"),
-    "coupled.solver": ("coupled.solve_qp", "_CoupledSolution solve_qp"),
+    "coupled.solver": ("functional.solve_qp", "solve_qp"),
+    "coupled.solve_qp": ("functional.solve_qp", "solve_qp"),
     "losses": ("functional.losses", "entmax_loss normmax_loss sparsemax_loss"),
     "problem": ("problem.problem", "Answer"),
     "projections": (
@@ -37,12 +41,34 @@ class _Posed:
     """What a pickled ``Solution`` held in place of its ``Problem``."""
 
     def __new__(cls, old: Any, operands: list[Operand], axes: Axes, dtype: torch.dtype, mesh: Mesh | None) -> Any:
-        statement = Statement(*(getattr(old, field) for field in Statement._fields))
+        statement = Statement(*(getattr(old, field, None) for field in Statement._fields))
         statement = statement._replace(names=(*statement.names, "warm_start", "segments"))
         return Problem(statement, dict(zip(statement.names, operands, strict=True)), Layout(axes, dtype, mesh))
 
 
-_REPLACED = {("problem", "Statement"): _Fields, ("kernels.ragged", "Ragged"): _Fields, ("posing", "Posed"): _Posed}
+class _CoupledSolution(Solution):
+    """A solution of ``solve_qp`` that held its matrix beside a problem on that matrix's diagonal."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        self.__class__ = Solution  # type: ignore[assignment]
+        old, (*diagonal, matrix) = self._problem, vars(self).pop("_matrix").parts
+        name, rounding = FACTORS if diagonal else DENSE, old.statement.resolution
+        statement = old.statement._replace(
+            names=(*old.statement.names, name), coupling=Coupling((), name, "auto", rounding, rounding)
+        )
+        changes = {"objective.curvature": diagonal[0] if diagonal else 0.0, name: matrix.flatten(-2)}
+        self._problem = Problem(statement, old.operands | changes, old.layout)
+
+
+_REPLACED = {
+    ("problem", "Statement"): _Fields,
+    ("kernels.ragged", "Ragged"): _Fields,
+    ("posing", "Posed"): _Posed,
+    ("nn.allocation", "_HeldTerm"): HeldTerm,
+    ("coupled.solver", "_CoupledSolution"): _CoupledSolution,
+    ("coupled.solve_qp", "_CoupledSolution"): _CoupledSolution,
+}
 
 
 def _module(path: str) -> ModuleType:

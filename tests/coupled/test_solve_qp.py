@@ -6,7 +6,7 @@ import torch
 
 import torch_conrap as tc
 from tests.support import assert_near, budget_error, check_derivatives, f64, normal, uniform
-from torch_conrap.coupled import autograd
+from torch_conrap.coupled import batches
 
 
 @pytest.fixture(params=["auto", "hybrid", "hybrid-search"])
@@ -141,7 +141,7 @@ def test_every_input_has_its_derivatives(sense, form):
         uniform(-0.9, -0.6, 4),
         uniform(0.6, 0.9, 4),
         *parts[form],
-        forward=False,
+        fast=True,
     )
 
 
@@ -153,7 +153,7 @@ def test_chunks_change_nothing(monkeypatch, shape):
         return torch.autograd.grad(tc.solve_qp(*inputs, 1.0, lower=0.0).x.square().sum(), inputs)
 
     expected = gradients()
-    monkeypatch.setattr(autograd, "_CHUNK_ENTRIES", 4 * 36)
+    monkeypatch.setattr(batches, "_CHUNK_ENTRIES", 4 * 36)
     for a, b in zip(gradients(), expected, strict=True):
         assert_near(a, b)
 
@@ -165,16 +165,6 @@ def test_the_result_has_the_type_of_the_inputs(dtype):
     )
     assert found.x.dtype == found.value.dtype == found.multiplier.dtype == dtype
     assert_near(found.x, [0.1] * 10, torch.finfo(dtype).eps)
-
-
-def test_it_works_under_jacrev_and_breaks_a_compiled_graph():
-    P, linear = conditioned(5, 10), 0.1 * normal(5)
-
-    def solve(linear):
-        return tc.solve_qp(P, linear, 1.0, lower=0.0).x
-
-    assert_near(torch.func.jacrev(solve)(linear), torch.autograd.functional.jacobian(solve, linear))
-    assert_near(torch.compile(solve, backend="eager")(linear), solve(linear))
 
 
 def test_empty_batches_and_problems():
@@ -203,18 +193,75 @@ def test_a_bad_problem_does_not_harm_the_others(method):
 @pytest.mark.parametrize(
     ("P", "arguments", "error", "words"),
     [
-        (f64([[1, 2], [2, 1]]), {}, tc.InvalidProblemError, "positive definite.*eigenvalue is -1"),
-        (torch.ones(2, 2), {}, tc.InvalidProblemError, "positive definite"),
-        (tc.LowRank([1, 0], torch.ones(2, 1)), {}, tc.InvalidProblemError, "diagonal.*positive.*is 0"),
+        (f64([[1, 2], [2, 1]]), {}, tc.InvalidProblemError, "positive semidefinite.*eigenvalue is -1"),
+        (f64([[1, 0], [0, -1e-6]]), {}, tc.InvalidProblemError, "semidefinite"),
+        (tc.LowRank([1, -1], torch.ones(2, 1)), {}, tc.InvalidProblemError, "diagonal of P must be >= 0.*is -1"),
         (torch.eye(2), {"upper": 0.25}, tc.InfeasibleError, "allow -inf to 0.5"),
         (torch.eye(2), {"lower": 2, "upper": 1}, tc.InvalidProblemError, "lower = 2"),
         (torch.ones(2, 3), {}, ValueError, r"P must have shape.*\(2, 3\)"),
-        (torch.eye(2), {"weights": torch.ones(3)}, ValueError, r"P \(2,\), weights \(3,\)"),
+        (torch.eye(2), {"weights": torch.ones(3)}, ValueError, r"each of the 3 entries, got shape \(2, 2\)"),
         (torch.eye(1), {"weights": torch.ones(3)}, ValueError, "each of the 3 entries"),
         (tc.LowRank(torch.ones(3), torch.ones(2, 1)), {}, ValueError, "factors"),
         (torch.eye(2), {"method": "chord"}, ValueError, "method.*'chord'"),
+        (torch.eye(2), {"method": "hybrid", "cost": tc.terms.Absolute()}, ValueError, "with a cost or limits"),
+        (torch.eye(2), {"cost": 0.1}, TypeError, "cost must be a term"),
     ],
 )
 def test_bad_input_is_named(P, arguments, error, words):
     with pytest.raises(error, match=words):
         tc.solve_qp(P, 0.0, 1.0, **arguments)
+
+
+def test_known_portfolios():
+    cash = f64([[0.16, 0.04, 0], [0.04, 0.36, 0], [0, 0, 0]])
+    assert_near(tc.solve_qp(cash, [-0.06, -0.08, -0.02], 1, lower=0).x, [3 / 14, 1 / 7, 9 / 14])
+    assert tc.solve_qp(cash, 0.0, 1, lower=0).x.tolist() == [0, 0, 1]
+    gross = tc.Limit(usage=tc.terms.Absolute(), at_most=1.6)
+    assert_near(tc.solve_qp(torch.eye(3), f64([-2, 0, 1]), 1, limits=[gross]).x, [1.3, 0, -0.3])
+    traded = tc.solve_qp(torch.eye(3), f64([-0.6, -0.35, -0.05]), 1, cost=tc.terms.Absolute(0.1, f64([0.3, 0.3, 0.4])))
+    assert_near(traded.x, [0.525, 0.3, 0.175])
+    assert traded.x[1] == 0.3
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("diagonal", [None, 0.0, 1e-14, 1e-9])
+@pytest.mark.parametrize("returns", [0.0, 1.0])
+def test_a_rank_far_below_the_size(dtype, diagonal, returns):
+    factors, linear = normal(3, 60, 4).to(dtype).requires_grad_(), (returns * normal(3, 60)).to(dtype).requires_grad_()
+    P = factors @ factors.mT if diagonal is None else tc.LowRank(diagonal, factors)
+    found = tc.solve_qp(P, linear, 1.0, lower=0.0, upper=0.2)
+    assert found.kkt_residual().max() < (1e-12 if dtype == torch.float64 else 1e-6)
+    square = factors[0].detach().double() @ factors[0].detach().double().T
+    assert_near(found.value[0], by_cvxpy(square, linear[0].detach(), torch.ones(60), 1.0, "==", 0.0, 0.2)[1], 1e-6)
+    assert all(each.isfinite().all() for each in torch.autograd.grad(found.x.sin().sum(), (factors, linear)))
+
+
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_a_semidefinite_matrix_has_derivatives_where_the_minimiser_is_unique(is_dense):
+    def solve(factors, linear):
+        P = factors @ factors.mT if is_dense else tc.LowRank(0.0, factors)
+        return tc.solve_qp(P, linear, 1.0, lower=0.0).x
+
+    inputs = normal(2, 8, 2), 0.1 * normal(2, 8)
+    assert ((solve(*inputs) > 0).sum(-1) == 3).any()  # more free entries than the rank
+    check_derivatives(solve, *inputs, fast=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_a_riskless_gain_is_unbounded(dtype, is_dense):
+    factors = normal(12, 3).to(dtype)
+    with pytest.raises(tc.UnboundedError):
+        tc.solve_qp(factors @ factors.T if is_dense else tc.LowRank(0.0, factors), normal(12).to(dtype), 1.0)
+
+
+@pytest.mark.parametrize("extra", [{}, {"cost": tc.terms.Absolute(0.05, 0.1)}])
+def test_a_mask_leaves_entries_out_whatever_they_hold(extra):
+    P, linear, mask = conditioned(5, 10), 0.1 * normal(5), torch.tensor([True, False, True, True, False])
+    expected = tc.solve_qp(P[mask][:, mask], linear[mask], 1.0, lower=0.1, **extra)
+    P[1], P[:, 4], linear[1] = nan, inf, nan
+    found = tc.solve_qp(P.requires_grad_(), linear.requires_grad_(), 1.0, lower=0.1, mask=mask, **extra)
+    assert_near(found.x[mask], expected.x)
+    assert_near(found.value, expected.value)
+    (found.x.square().sum() + found.value).backward()
+    assert not (found.x[~mask].any() or linear.grad[~mask].any() or P.grad[~mask].any()) and P.grad.isfinite().all()

@@ -36,6 +36,30 @@ class Solve(nn.Module):
         return found.x * (2 + (found.multiplier + found.value).unsqueeze(self.dim).tanh())
 
 
+class Portfolio(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.fee, self.turnover = learned(0.05), learned(1.1)
+
+    def forward(self, scores):
+        factor = scores.sin().unsqueeze(-1)
+        P = factor * factor.mT + torch.eye(scores.shape[-1], dtype=scores.dtype, device=scores.device)
+        limits = [tc.Limit(usage=tc.terms.Absolute(1.0, 0.1), at_most=self.turnover)]
+        found = tc.solve_qp(P, -scores, 1.0, lower=0.0, cost=tc.terms.Absolute(self.fee, 0.15), limits=limits)
+        return found.x * (2 + (found.multiplier + found.value + found.limit_multipliers[0]).unsqueeze(-1).tanh())
+
+
+class Limited(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.end = learned(0.3)
+
+    def forward(self, scores):
+        places = torch.arange(scores.shape[-1], device=scores.device)
+        groups = tc.Limit(segments=places % 3 - 1, num_segments=2, at_most=self.end)
+        return tc.project_simplex(scores, limits=[groups, tc.Limit(matrix=places[None] / 7, at_most=self.end)])
+
+
 class WithTarget(nn.Module):
     def __init__(self, loss):
         super().__init__()
@@ -60,6 +84,8 @@ MAPPINGS = {
     "solve": Solve,
 }
 LAYERS = MAPPINGS | {
+    "limits": Limited,
+    "portfolio": Portfolio,
     "sparsemax loss": lambda: WithTarget(tc.nn.SparsemaxLoss(reduction="none")),
     "entmax loss": lambda: WithTarget(tc.nn.EntmaxLoss(learned(1.4), reduction="none")),
     "normmax loss": lambda: WithTarget(tc.nn.NormmaxLoss(reduction="none")),

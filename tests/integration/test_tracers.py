@@ -32,14 +32,12 @@ def test_functionalize_composes_with_other_transforms():
     assert_near(torch.func.functionalize(jacobians)(y), jacobians(y))
 
 
-def test_a_custom_term_is_traced_and_a_coupled_problem_refused():
+def test_a_custom_term_is_traced():
     def solve(y):
         return tc.solve(tc.terms.Custom(lambda x, y: (x - y).cosh(), y), 1.0).x
 
     y = normal(5)
     assert_near(torch.jit.trace(solve, normal(5))(y), solve(y))
-    with pytest.raises(NotImplementedError, match="solve_qp"):
-        torch.jit.trace(lambda y: tc.solve_qp(torch.eye(5), y, 1.0).x, y)
 
 
 ANNEALED = {

@@ -27,13 +27,12 @@ def backend_for(statement: Statement, device: torch.device) -> Backend:
     return next(BACKENDS[name] for name in names if BACKENDS[name].obstacle(statement, device) is None)
 
 
-def check_ids(ids: Tensor, count: int) -> None:
-    """Raise unless every segment id lies in ``range(count)``."""
+def check_ids(ids: Tensor, count: int, label: str = "segments", first: int = 0) -> None:
+    """Raise unless every segment id lies in ``range(first, count)``."""
     least, greatest = torch.stack(torch.aminmax(ids)).tolist() if len(ids) else (0, -1)
-    if least < 0 or greatest >= count:
-        raise ValueError(
-            f"segments must hold ids from 0 to num_segments - 1 = {count - 1}, got {least if least < 0 else greatest}"
-        )
+    if least < first or greatest >= count:
+        wrong = least if least < first else greatest
+        raise ValueError(f"{label} must hold ids from {first} to num_segments - 1 = {count - 1}, got {wrong}")
 
 
 def run(problem: Problem) -> Attempt:

@@ -19,7 +19,7 @@ _MESSAGES = {
 }
 
 
-def _first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
+def first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
     """Return the index and the status of the first problem that failed."""
     index = tuple((status >= Status.INFEASIBLE).nonzero()[0].tolist())
     return index, Status(int(status[index]))
@@ -27,7 +27,7 @@ def _first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
 
 def explain(problem: Problem, status: Tensor) -> ConrapError:
     """Return the error for the first problem that failed."""
-    index, code = _first_failure(status)
+    index, code = first_failure(status)
     shown = index if problem.statement.num_segments is not None else index[:-1]
     if code == Status.INFEASIBLE:
         reason = _infeasibility(problem, index)

@@ -37,6 +37,8 @@ def answer_of(problem: Problem) -> Answer:
 
 def _obstacle(problem: Problem) -> str | None:
     statement = problem.statement
+    if statement.coupling is not None:
+        return "solve_qp" if statement.coupling.matrix else "limits or a transport plan"
     obstacle = "segments" if statement.num_segments is not None else tasks.obstacle_to_kernels(statement)
     if obstacle is not None:
         return obstacle

@@ -1,1 +1,1 @@
-"""Quadratic objectives that couple the entries: ``solve_qp``."""
+"""Problems with limits or with a matrix in the objective, solved through the one-budget solver."""

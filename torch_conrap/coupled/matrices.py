@@ -8,22 +8,32 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_conrap.frontend.options import Value
-from torch_conrap.graph.elementwise import epsilon
+from torch_conrap import pytorch_state
+from torch_conrap.terms.base import Parameter
 
 # Solves the system of P's block on the free set, for right-hand sides (problems, n, k). It gives 0 off that set.
 BlockSolver: TypeAlias = Callable[[Tensor], Tensor]
+# A pivot below this share of its diagonal entry is taken for rounding.
+LEAST_PIVOT = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
 class LowRank:
     """The matrix ``diag(diagonal) + factors @ factors.mT``, which is never formed.
 
-    ``diagonal`` is positive and broadcasts to ``(..., n)``; ``factors`` has shape ``(..., n, k)``.
+    ``diagonal >= 0`` broadcasts to ``(..., n)``; ``factors`` has shape ``(..., n, k)``.
     """
 
-    diagonal: Value
-    factors: Value
+    diagonal: Parameter
+    factors: Parameter
+
+
+def times(matrix: Tensor, x: Tensor) -> Tensor:
+    """Return ``matrix @ x`` for vectors on the last axis, without a copy of a matrix that several of them share."""
+    if matrix.dim() == 3 and x.dim() == 2:
+        transposed = matrix.transpose(-1, -2)
+        return x @ transposed[0] if matrix.shape[0] == 1 else (x.unsqueeze(-2) @ transposed).squeeze(-2)
+    return torch.einsum("...ij,...j->...i", matrix, x)
 
 
 class Dense:
@@ -37,8 +47,8 @@ class Dense:
         return self.matrix.diagonal(dim1=-2, dim2=-1)
 
     def times(self, x: Tensor) -> Tensor:
-        """Return ``P x``. Unlike ``matmul``, ``einsum`` does not copy a shared matrix."""
-        return torch.einsum("...j,...ji->...i", x, self.matrix)
+        """Return ``P x``."""
+        return times(self.matrix.transpose(-1, -2), x)
 
     def magnitude(self, x: Tensor) -> Tensor:
         """Return the size of the sums in ``P x``, which sets their rounding."""
@@ -57,34 +67,47 @@ class Dense:
 
     def is_positive_definite(self) -> Tensor:
         """Tell which matrices are positive definite by more than rounding."""
-        lower, failure = torch.linalg.cholesky_ex(self.matrix)
-        pivots = lower.diagonal(dim1=-2, dim2=-1).square()
-        return (failure == 0) & (pivots > pivots.shape[-1] * epsilon(pivots) * self.diagonal()).all(-1)
+        return is_positive_definite(self.matrix)
 
     def block_solver(self, free: Tensor) -> BlockSolver:
-        """Factor each problem's block, packed to the size of the largest free set."""
-        counts = free.sum(-1, keepdim=True)
-        size, n = int(counts.max()), free.shape[-1]
-        order = (~free).to(torch.uint8).argsort(dim=-1, stable=True)[:, :size]
-        used = torch.arange(size, device=free.device) < counts
-        flat = (order.unsqueeze(-1) * n + order.unsqueeze(-2)).flatten(1)
-        block = self.matrix.flatten(1).expand(len(free), -1).gather(1, flat).unflatten(1, (size, size))
+        """Factor each problem's block."""
+        block = FreeBlock(self.matrix, free)
+        return block.solver(block.plus(None))
+
+    def gradient(self, v: Tensor, x: Tensor) -> Tensor:
+        """Return the gradient of ``-v' P x`` in the matrix."""
+        return outer_product(-v, x, self.matrix)
+
+
+class FreeBlock:
+    """The rows and columns of a matrix that are free, packed to the size of the largest free set if that is known."""
+
+    def __init__(self, matrix: Tensor, free: Tensor) -> None:
+        counts, n = free.sum(-1, keepdim=True), free.shape[-1]
+        size = int(counts.max()) if pytorch_state.is_plain_eager(free) and counts.numel() else n
+        self.order = (~free).to(torch.uint8).argsort(dim=-1, stable=True)[:, :size]
+        self.used = torch.arange(size, device=free.device) < counts
+        flat = (self.order.unsqueeze(-1) * n + self.order.unsqueeze(-2)).flatten(1)
+        block = matrix.flatten(1).expand(len(free), -1).gather(1, flat).unflatten(1, (size, size))
         identity = torch.eye(size, dtype=block.dtype, device=block.device)
-        lower = torch.linalg.cholesky_ex(torch.where(used.unsqueeze(-1) & used.unsqueeze(-2), block, identity)).L
+        self.block = torch.where(self.used.unsqueeze(-1) & self.used.unsqueeze(-2), block, identity)
+
+    def plus(self, diagonal: Tensor | None) -> Tensor:
+        """Return the block with a value per entry added to its diagonal."""
+        if diagonal is None:
+            return self.block
+        return self.block + torch.diag_embed(torch.where(self.used, diagonal.gather(1, self.order), 0.0))
+
+    def solver(self, block: Tensor) -> BlockSolver:
+        """Factor a positive definite result of ``plus``."""
+        lower = torch.linalg.cholesky_ex(block).L
 
         def inverse_times(sides: Tensor) -> Tensor:
-            index = order.unsqueeze(-1).expand(-1, -1, sides.shape[-1])
-            packed = torch.where(used.unsqueeze(-1), sides.gather(1, index), 0.0)
-            halfway = torch.linalg.solve_triangular(lower, packed, upper=False)
-            return torch.zeros_like(sides).scatter(
-                1, index, torch.linalg.solve_triangular(lower.mT, halfway, upper=True)
-            )
+            index = self.order.unsqueeze(-1).expand(-1, -1, sides.shape[-1])
+            packed = torch.where(self.used.unsqueeze(-1), sides.gather(1, index), 0.0)
+            return torch.zeros_like(sides).scatter(1, index, cholesky_solve(lower, packed))
 
         return inverse_times
-
-    def gradients(self, v: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        """Return the gradient of ``-v' P x`` in each part."""
-        return ((-v.mT @ x).unsqueeze(0) if len(self.matrix) == 1 else -v.unsqueeze(-1) * x.unsqueeze(-2),)
 
 
 class Factored:
@@ -109,7 +132,7 @@ class Factored:
         return Factored(torch.where(present, self.base, 1.0), torch.where(present.unsqueeze(-1), self.factors, 0.0))
 
     def is_positive_definite(self) -> Tensor:
-        return (self.base > 0).all(-1)
+        return (self.base > LEAST_PIVOT * self.diagonal()).all(-1)
 
     def block_solver(self, free: Tensor) -> BlockSolver:
         inverse = torch.where(free, 1 / self.base, 0.0).unsqueeze(-1)
@@ -119,21 +142,21 @@ class Factored:
 
         def inverse_times(sides: Tensor) -> Tensor:  # by the Woodbury identity
             sides = torch.where(free.unsqueeze(-1), sides, 0.0)
-            return inverse * sides - scaled @ torch.cholesky_solve(scaled.mT @ sides, lower)
+            return inverse * sides - scaled @ cholesky_solve(lower, scaled.mT @ sides)
 
         return inverse_times
 
-    def gradients(self, v: Tensor, x: Tensor) -> tuple[Tensor, ...]:
-        factors = v.unsqueeze(-1) * self.loadings(x).unsqueeze(-2) + x.unsqueeze(-1) * self.loadings(v).unsqueeze(-2)
-        return (-v * x).sum_to_size(self.base.shape), (-factors).sum_to_size(self.factors.shape)
+    def gradient(self, v: Tensor, x: Tensor) -> Tensor:
+        """Return the gradient of ``-v' P x`` in the factors."""
+        return outer_product(-v, self.loadings(x), self.factors) + outer_product(x, -self.loadings(v), self.factors)
 
     def loadings(self, x: Tensor) -> Tensor:
         """Return ``factors' x``."""
-        return torch.einsum("...i,...ik->...k", x, self.factors)
+        return times(self.factors.transpose(-1, -2), x)
 
     def combine(self, loadings: Tensor) -> Tensor:
         """Return ``factors @ loadings``."""
-        return torch.einsum("...ik,...k->...i", self.factors, loadings)
+        return times(self.factors, loadings)
 
 
 Matrix: TypeAlias = Dense | Factored
@@ -142,3 +165,26 @@ Matrix: TypeAlias = Dense | Factored
 def take(matrix: Matrix, rows: Tensor | slice) -> Matrix:
     """Return the matrices of some problems. A part that all share stays shared."""
     return type(matrix)(*(part if len(part) == 1 else part[rows] for part in matrix.parts))
+
+
+def is_positive_definite(matrix: Tensor) -> Tensor:
+    """Tell which symmetric matrices are positive definite by more than rounding."""
+    lower, failure = torch.linalg.cholesky_ex(matrix.detach())
+    pivots = lower.diagonal(dim1=-2, dim2=-1).square()
+    return (failure == 0) & (pivots > LEAST_PIVOT * matrix.diagonal(dim1=-2, dim2=-1)).all(-1)
+
+
+def cholesky_solve(lower: Tensor, sides: Tensor) -> Tensor:
+    """Do as ``torch.cholesky_solve``, which is several times slower on a batch."""
+    halfway = torch.linalg.solve_triangular(lower, sides, upper=False)
+    return torch.linalg.solve_triangular(lower.transpose(-1, -2), halfway, upper=True)
+
+
+def outer_product(left: Tensor, right: Tensor, like: Tensor) -> Tensor:
+    """Return ``left right'`` for each problem of a flat batch, or the sum of those if they share the matrix ``like``."""
+    return (left.transpose(0, 1) @ right).unsqueeze(0) if len(like) == 1 else left.unsqueeze(-1) * right.unsqueeze(-2)
+
+
+def rounding_of(epsilon: float, length: int) -> float:
+    """Return how far below 0 rounding can take an eigenvalue of a matrix, as a share of its diagonal."""
+    return min(max((8 * length**0.5 + length / 2) * epsilon, 1e-10), 0.05)

@@ -155,7 +155,38 @@ def _runs_away(entries: Entries, x: Tensor, multiplier: Tensor, rules: Rules) ->
 def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
     """Return the largest relative violation of the KKT conditions in each problem."""
     entries, reduction, x = problem.entries(), problem.reduction(), answer.x
-    multiplier = reduction.spread(answer.multiplier)
+    usage = entries.keep(entries.use(x))
+    total, size, rounding = reduction.sums([usage, usage.abs(), entries.rounding_of_use(x)])
+    missed = miss(total, size, *ends_of(problem.budget(), problem.statement.sense), answer.multiplier, rounding)
+    worst = torch.maximum(stationarity(entries, reduction, x, reduction.spread(answer.multiplier)), missed)
+    return torch.where(answer.status == int(Status.EMPTY), 0.0, worst)
+
+
+def ends_of(budget: Tensor, sense: str) -> tuple[Tensor, Tensor]:
+    """Return the least and the greatest usage that a budget allows."""
+    return (
+        torch.full_like(budget, -inf) if sense == "<=" else budget,
+        torch.full_like(budget, inf) if sense == ">=" else budget,
+    )
+
+
+def end_in_force(total: Tensor, low: Tensor, high: Tensor, multiplier: Tensor) -> Tensor:
+    """Return the end that a multiplier's sign names, or where it is 0 the allowed usage nearest to ``total``."""
+    return torch.where(multiplier > 0, high, torch.where(multiplier < 0, low, torch.clamp(total, low, high)))
+
+
+def miss(
+    total: Tensor, size: Tensor, low: Tensor, high: Tensor, multiplier: Tensor, rounding: Tensor | float = 0.0
+) -> Tensor:
+    """Return how far a usage is from the end in force, beyond its ``rounding`` and relative to its ``size``."""
+    end = end_in_force(total, low, high, multiplier)
+    return torch.where(end.isinf(), 1.0, ((total - end).abs() - rounding) / (size + end.abs() + tiny(total) ** 0.5))
+
+
+def stationarity(
+    entries: Entries, reduction: Reduction, x: Tensor, multiplier: Tensor, further_size: Tensor | float = 0.0
+) -> Tensor:
+    """Return how much an entry could gain by moving, relative to the size of the slopes, or how far it is off the box."""
     largest = reduction.spread(reduction.max(entries.keep(x.abs())))
 
     # x is a rounded number, and may sit on a kink: the gradient has to change sign between its neighbours,
@@ -167,45 +198,19 @@ def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
         torch.where(x + reach < entries.ceiling, above, 0.0),
     )
     cost, rate = entries.slopes(x)
-    size = finite_or(cost.abs(), 0.0) + finite_or(product(multiplier, rate).abs(), 0.0)
+    size = finite_or(cost.abs(), 0.0) + finite_or(product(multiplier, rate).abs(), 0.0) + further_size
     size = size + finite_or(largest / entries.compliance(x, multiplier), 0.0)
     if (tilt := tilt_of(entries.objective)) is not None:
         size = size + tilt.abs()
     if len(parts := entries.objective._parts()) > 1:  # their slopes may cancel
         size = size + sum(finite_or(part.derivative(x).abs(), 0.0) for part in parts)
-    return residual(problem, answer, entries, reduction, (below, above), size)
+    floor, descent = tiny(x) ** 0.5, torch.maximum(below, -above)
+    descent = torch.where(descent.isnan(), inf, descent)  # a slope that is not known certifies nothing
+    outside = (x - entries.clamp(x)).abs() / (x.abs() + floor)
+    return reduction.max(entries.keep(torch.fmax(descent / (size + floor), outside).clamp(min=0.0)))
 
 
 def _gradient(entries: Entries, x: Tensor, multiplier: Tensor) -> Tensor:
     """Return the Lagrangian's gradient. An infinite multiplier claims only that ``x`` minimises the usage."""
     cost, rate = entries.slopes(x)
     return torch.where(torch.abs(multiplier) == inf, torch.sign(multiplier) * rate, cost + product(multiplier, rate))
-
-
-def residual(
-    problem: Problem,
-    answer: Answer,
-    entries: Entries,
-    reduction: Reduction,
-    gradients: tuple[Tensor, Tensor],
-    size: Tensor,
-) -> Tensor:
-    """Return the residual, given the Lagrangian's gradient on both sides of ``x`` and the size of its parts."""
-    x, multiplier, budget, sense = answer.x, answer.multiplier, problem.budget(), problem.statement.sense
-    floor = tiny(x) ** 0.5
-    descent = torch.maximum(
-        torch.where(x > entries.floor, gradients[0], 0.0), torch.where(x < entries.ceiling, -gradients[1], 0.0)
-    )
-    descent = torch.where(descent.isnan(), inf, descent)  # a slope that is not known certifies nothing
-    outside = (x - entries.clamp(x)).abs() / (x.abs() + floor)
-    per_entry = reduction.max(entries.keep(torch.fmax(descent / (size + floor), outside).clamp(min=0.0)))
-
-    usage = entries.keep(entries.use(x))
-    total, magnitude, rounding = reduction.sums([usage, usage.abs(), entries.rounding_of_use(x)])
-    excess = total - budget
-    may_be_slack = {"==": excess.abs(), "<=": excess, ">=": -excess}[sense].clamp(min=0.0)
-    missed = (torch.where(multiplier == 0, may_be_slack, excess.abs()) - rounding) / (magnitude + budget.abs() + floor)
-    wrong_sign = {"==": multiplier != multiplier, "<=": multiplier < 0, ">=": multiplier > 0}[sense]
-
-    worst = torch.maximum(torch.maximum(per_entry, missed), wrong_sign.to(x.dtype))
-    return torch.where(answer.status == int(Status.EMPTY), 0.0, worst)

@@ -41,7 +41,7 @@ class _System:
     def __init__(self, problem: Problem, answer: Answer) -> None:
         self.reduction = problem.reduction()
         self.binding = (answer.multiplier != 0) | (problem.statement.sense == "==")
-        self.entries = _with_kinks(problem.entries())
+        self.entries = with_kinks(problem.entries())
         self.kkt = kkt.Linearisation(self.entries, answer.x, self.reduction.spread(answer.multiplier))
         self.zero = torch.zeros_like(answer.multiplier)
         self.has_nan_input = answer.status == float(Status.NAN_INPUT)
@@ -121,7 +121,8 @@ def push_forward(problem: Problem, answer: Answer, tangents: Mapping[str, Tensor
     return system.poison(velocity + carried), torch.where(system.has_nan_input, nan, nu)
 
 
-def _with_kinks(entries: Entries) -> Entries:
+def with_kinks(entries: Entries) -> Entries:
+    """Return the entries with a sharp bend in place of each kink that a user's term does not declare."""
     if not entries.user_terms():
         return entries
     objective, usage = (term if is_built_in(term.maker()) else AcrossKinks(term) for term in entries.terms())

@@ -1,6 +1,6 @@
 """The data of one call, converted to one type and checked for shape."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from ctypes import c_float
 from functools import reduce
 from operator import and_
@@ -12,14 +12,18 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.distributed.meshes import MeshLayout, is_dtensor
 from torch_conrap.frontend import arrays, conversion
-from torch_conrap.frontend.request import Request
+from torch_conrap.frontend.request import Further, Request
 from torch_conrap.problem.axes import Axes, broadcast_named
+from torch_conrap.problem.coupling import DENSE, FACTORS, has_own_axis
 from torch_conrap.problem.problem import HALVES, Operand
+from torch_conrap.problem.reductions import widest_float
 from torch_conrap.problem.statement import PER_PROBLEM, operand_names
 from torch_conrap.terms import Term
 from torch_conrap.terms.base import can_compile
 from torch_conrap.terms.captures import probe_captures
 from torch_conrap.terms.traced import traced_if_possible
+
+_MATRICES = (DENSE, FACTORS, ":matrix")
 
 
 class Arguments:
@@ -28,18 +32,24 @@ class Arguments:
     values: dict[str, Operand]
 
     def __init__(self, request: Request) -> None:
-        for role, term in (("objective", request.objective), ("usage", request.usage)):
+        further = request.further or Further({}, {}, ())
+        terms = {"objective": request.objective, "usage": request.usage, **further.terms}
+        for role, term in terms.items():
             if not isinstance(term, Term):
                 raise TypeError(f"{role} must be a term such as tc.terms.Quadratic(...), got {term!r:.80}")
-        request, self.untraceable = _with_traced_terms(request)
-        self.objective, self.usage = request.objective, request.usage
-        terms = {"objective": self.objective, "usage": self.usage}
-        self.names = operand_names(self.objective.parameters(), self.usage.parameters())
-        self.labels = {name: request.labels.get(name) or name.removeprefix("objective.") for name in self.names}
+        self.terms, self.untraceable = terms, "" if _can_compile(terms) else _trace(terms, request, further)
+        self.objective, self.usage = terms["objective"], terms["usage"]
+        self.own_names = operand_names(self.objective.parameters(), self.usage.parameters())
+        own = request._replace(objective=self.objective, usage=self.usage).values()
+        given: dict[str, Any] = dict(zip(self.own_names, own, strict=True))
+        for role in further.terms:
+            given |= {f"{role}.{name}": value for name, value in terms[role].parameters().items()}
+        given |= further.apart
+        self.names, self.is_coupled, self._sizes = tuple(given), request.further is not None, further.sizes
+        self.labels = {name: request.labels.get(name) or _label(name) for name in self.names}
         self.per_problem_parameters = [f"{role}.{name}" for role, term in terms.items() for name in term.per_problem]
         self.per_problem = [*PER_PROBLEM, *self.per_problem_parameters]
 
-        given: dict[str, Any] = dict(zip(self.names, request.values(), strict=True))
         warm_start = arrays.whole("warm_start", given.pop("warm_start"))
         self.device = conversion.common_device(self._labelled(given))
         mask, segments = given.pop("mask"), given.pop("segments")
@@ -75,7 +85,10 @@ class Arguments:
     def arranged(self) -> dict[str, Operand]:
         """Return the operands of a ``Problem``."""
         self._align()
-        operands = {name: self.axes.arrange(x) if isinstance(x, Tensor) else x for name, x in self.values.items()}
+        operands = {
+            name: self.axes.arrange(x) if isinstance(x, Tensor) and not has_own_axis(name) else x
+            for name, x in self.values.items()
+        }
         return {name: self.ids if name == "segments" else operands.get(name) for name in self.names}
 
     def _labelled(self, values: dict[str, Any]) -> list[tuple[str, Any]]:
@@ -85,7 +98,7 @@ class Arguments:
         """Make plain arrays of array-like values, and return a mask for each that hides some entries."""
         masks: list[object] = []
         for name, value in list(given.items()):
-            if name in self.per_problem:
+            if name in self.per_problem or has_own_axis(name):
                 given[name] = arrays.whole(self.labels[name], value)
             else:
                 given[name], hidden = arrays.unmask(value)
@@ -94,15 +107,16 @@ class Arguments:
 
     def _convert(self, given: dict[str, Any], warm_start: object) -> None:
         self.dtype, captured = conversion.result_type(self._labelled(given)), None
-        if not (can_compile(self.objective.maker()) and can_compile(self.usage.maker())):
-            captured = probe_captures((self.objective, self.usage), conversion.working_type(self.dtype), self.device)
+        if not _can_compile(self.terms):
+            captured = probe_captures(self.terms.values(), conversion.working_type(self.dtype), self.device)
         self.captures_entries = captured is not None
         if captured is not None:
             self.dtype = conversion.result_type([*self._labelled(given), ("fn", captured)])
-        self.working_dtype = dtype = conversion.working_type(self.dtype)
-        self.resolution = conversion.resolution(
-            [x for name, x in given.items() if not name.startswith("objective.")], dtype
-        )
+        dtype = conversion.working_type(self.dtype)
+        limiting = [x for name, x in given.items() if not name.startswith(("objective.", "P:"))]
+        self.resolution = conversion.resolution(limiting, dtype)
+        # A coupled problem's matrices square the effect of rounding.
+        self.working_dtype = dtype = widest_float(self.device) if self.is_coupled else dtype
 
         given = given if warm_start is None else {**given, "warm_start": warm_start}
         converted = {name: conversion.as_operand(self.labels[name], x, dtype, self.device) for name, x in given.items()}
@@ -125,14 +139,29 @@ class Arguments:
 
     def _shapes(self) -> list[tuple[str, Sequence[int]]]:
         tensors = {name: x for name, x in self.values.items() if isinstance(x, Tensor)}
-        return [(self.labels[name], x.shape) for name, x in tensors.items() if name not in self.per_problem]
+        return [
+            (self.labels[name], x.shape)
+            for name, x in tensors.items()
+            if name not in self.per_problem and not has_own_axis(name)
+        ]
+
+    def _stretched(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the entries' shape, taking its length from ids or a matrix if no other argument has one."""
+        matrices = [(name, x.shape) for name, x in self.values.items() if isinstance(x, Tensor) and x.dim() > 1]
+        sizes = [own[-2 if name.startswith("P:") else -1] for name, own in matrices if name.endswith(_MATRICES)]
+        if not (sizes := [*sizes, *self._sizes]) or (shape and shape[-1] != 1):
+            return shape
+        self.values["lower"] = self.values["lower"] + torch.zeros(
+            sizes[0], dtype=self.working_dtype, device=self.device
+        )  # type: ignore[operator]
+        return (*shape[:-1], sizes[0])
 
     def _find_axes(self, dim: object, segments: object, given_count: object) -> Axes:
         shape = broadcast_named(self._shapes())
         if segments is None:
             if given_count is not None:
                 raise ValueError(f"num_segments needs segments, got num_segments={given_count!r} alone")
-            return Axes(dim, shape)
+            return Axes(dim, self._stretched(shape) if self.is_coupled and dim == -1 else shape)
         self.ids, count = conversion.as_segments(segments, given_count, self.device)
         length = self.ids.shape[0]
         axes = Axes(dim, shape or (length,), count)
@@ -160,12 +189,24 @@ def _in_float32(number: float) -> float:
     return c_float(number).value
 
 
-def _with_traced_terms(request: Request) -> tuple[Request, str]:
-    """Trace users' terms, and say what stood in the way. A named method runs on tensors, and takes them as they are."""
-    are_built_in = can_compile(request.objective.maker()) and can_compile(request.usage.maker())
-    if are_built_in or request.options.get("method", "auto") != "auto":
-        return request, ""
-    types = [value.dtype for value in request.values() if isinstance(value, Tensor)]
-    dtype = torch.float64 if torch.float64 in types else torch.float32
-    (objective, one), (usage, other) = (traced_if_possible(term, dtype) for term in (request.objective, request.usage))
-    return request._replace(objective=objective, usage=usage), one or other
+def _label(name: str) -> str:
+    if not name.startswith("limits["):
+        return name.removeprefix("objective.")
+    role, own = name[: name.index("]") + 1], name[name.index("]") + 2 :]
+    return f"{'weights' if own == 'linear' else own} of {role}"
+
+
+def _can_compile(terms: Mapping[str, Term]) -> bool:
+    return all([can_compile(term.maker()) for term in terms.values()])  # noqa: C419
+
+
+def _trace(terms: dict[str, Term], request: Request, further: Further) -> str:
+    """Trace users' terms in place, and say what stood in the way. A named method takes them as they are."""
+    if request.options.get("method", "auto") != "auto":
+        return ""
+    is_wide = any([isinstance(value, Tensor) and value.dtype == torch.float64 for value in request.values()])  # noqa: C419
+    obstacles = []
+    for role, term in list(terms.items()):
+        terms[role], obstacle = traced_if_possible(term, torch.float64 if is_wide or further.apart else torch.float32)
+        obstacles += [obstacle] if obstacle else []
+    return obstacles[0] if obstacles else ""

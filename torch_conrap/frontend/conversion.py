@@ -43,6 +43,20 @@ def working_type(result: torch.dtype) -> torch.dtype:
     return torch.float64 if result == torch.float64 else torch.float32
 
 
+def working_epsilon(result: torch.dtype) -> float:
+    """Return the epsilon of the ``working_type``."""
+    return torch.finfo(working_type(result)).eps
+
+
+def epsilon_of(value: object) -> float:
+    """Return the epsilon of the floating type that data came in, or 0 if it has none of its own."""
+    if isinstance(value, Tensor):
+        return torch.finfo(value.dtype).eps if value.is_floating_point() else 0.0
+    array = arrays.unmask(value)[0]
+    is_floating = isinstance(array, np.ndarray) and not torch.compiler.is_compiling() and array.dtype.kind == "f"
+    return float(np.finfo(array.dtype).eps) if is_floating else 0.0
+
+
 def resolution(values: Iterable[object], dtype: torch.dtype) -> float:
     """Return the largest epsilon among ``dtype`` and the floating tensors of ``values``."""
     coarsest = torch.finfo(dtype).eps

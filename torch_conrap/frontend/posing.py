@@ -69,10 +69,10 @@ def minimiser(problem: Problem) -> Tensor:
 def _pose_local(request: Request) -> Problem | None:
     """Pose a problem that one process holds. Return None for DTensors."""
     arguments = Arguments(request)
-    return None if arguments.has_dtensor else _spread(_arrange(request, arguments), arguments)
+    return None if arguments.has_dtensor else _spread(arranged(request, arguments), arguments)
 
 
-def _arrange(request: Request, arguments: Arguments, group: Group = None, mesh: Mesh | None = None) -> Problem:
+def arranged(request: Request, arguments: Arguments, group: Group = None, mesh: Mesh | None = None) -> Problem:
     """Check the options, and bring the problem's axis last."""
     options, sense = request.options, request.sense
     check_option_names(options)
@@ -130,7 +130,7 @@ def _pose_distributed(request: Request) -> Problem:
         mesh = arguments.localise()
         group = mesh.group
         if group is None:
-            return _spread(_arrange(request, arguments, None, mesh), arguments)
+            return _spread(arranged(request, arguments, None, mesh), arguments)
     else:
         agreement.check_group(group)
         with agreement.announcing_errors(group):
@@ -141,7 +141,7 @@ def _pose_distributed(request: Request) -> Problem:
             arguments.axes.num_segments = agreement.count_segments(arguments.axes.num_segments or 0, group)
 
     with agreement.announcing_errors(group):
-        problem = _arrange(request, arguments, group, mesh)
+        problem = arranged(request, arguments, group, mesh)
         if arguments.ids is not None:
             dispatch.check_ids(arguments.ids, arguments.axes.num_segments or 0)
     return _spread(agreement.agree(problem, arguments.per_problem, arguments.surely_shared()), arguments)

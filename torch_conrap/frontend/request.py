@@ -1,9 +1,17 @@
 """A call as a public function hands it over, before any check."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from torch_conrap.terms import Term
+
+
+class Further(NamedTuple):
+    """The operands of limits and of a matrix."""
+
+    terms: Mapping[str, Term]  # by role
+    apart: Mapping[str, object]  # those whose last axis does not run over the entries, by name
+    sizes: Sequence[int]  # the numbers of entries that ids are given for
 
 
 class Request(NamedTuple):
@@ -19,6 +27,7 @@ class Request(NamedTuple):
     labels: Mapping[str, str]
     offers_nan: bool  # whether the function takes on_failure
     keeps_half: bool  # whether a rounded x still shows the free set, so that kernels may read and write that type
+    further: Further | None = None
 
     def values(self) -> tuple[object, ...]:
         """Return what was given for each operand, in the order of their names."""

@@ -1,6 +1,6 @@
 """Sparse and constrained alternatives to softmax. Each takes the options of ``solve``."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import inf
 from typing import Unpack
 
@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.frontend import arrays, conversion
+from torch_conrap.frontend import arrays, conversion, coupling
+from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import ActivationOptions, Dim, Value
 from torch_conrap.frontend.posing import answer_of, minimiser, pose
 from torch_conrap.functional.envelope import straight_through
@@ -54,14 +55,30 @@ def normmax(scores: Value, alpha: Value = 2.0, dim: Dim = -1, **options: Unpack[
 
 
 def capped_softmax(
-    scores: Value, cap: Value, dim: Dim = -1, *, floor: Value = 0.0, **options: Unpack[ActivationOptions]
+    scores: Value,
+    cap: Value,
+    dim: Dim = -1,
+    *,
+    floor: Value = 0.0,
+    limits: Sequence[Limit] = (),
+    **options: Unpack[ActivationOptions],
 ) -> Tensor:
     """Return the probability vector with ``floor <= p <= cap`` that is nearest to softmax in KL divergence.
 
     >>> tc.capped_softmax(torch.tensor([1.0, 1.0, 5.0]), 0.7)
     tensor([0.1500, 0.1500, 0.7000])
     """
-    return minimiser(pose(Shannon(scores), 1.0, {**options, "dim": dim}, lower=floor, upper=cap, labels=_CAPPED_LABELS))
+    return minimiser(
+        coupling.pose(
+            Shannon(scores),
+            1.0,
+            {**options, "dim": dim},
+            coupling.Ties(limits),
+            lower=floor,
+            upper=cap,
+            labels=_CAPPED_LABELS,
+        )
+    )
 
 
 def soft_topk(
@@ -72,6 +89,7 @@ def soft_topk(
     temperature: Value = 1.0,
     sparse: bool = False,
     hard: bool = False,
+    limits: Sequence[Limit] = (),
     **options: Unpack[ActivationOptions],
 ) -> Tensor:
     """Return a vector in ``[0, 1]`` that sums to ``k``, and tends to the top-k mask as ``temperature`` falls.
@@ -87,11 +105,17 @@ def soft_topk(
     for name, flag in (("sparse", sparse), ("hard", hard)):
         if not isinstance(flag, bool):
             raise TypeError(f"{name} must be True or False, got {flag!r:.80}")
+    if hard and limits:
+        raise ValueError("limits need hard=False, since the highest scores may break them; got hard=True")
     is_projection = sparse and conversion.is_number(temperature) and temperature == 1
     objective = (
         SquaredDistance(scores) if is_projection else (SparseTopK if sparse else SmoothTopK)(scores, temperature)
     )
-    problem = at_most_all(pose(objective, k, {**options, "dim": dim}, lower=0.0, upper=1.0, labels=_TOP_K_LABELS))
+    problem = at_most_all(
+        coupling.pose(
+            objective, k, {**options, "dim": dim}, coupling.Ties(limits), lower=0.0, upper=1.0, labels=_TOP_K_LABELS
+        )
+    )
     soft = answer_of(problem).x
     return problem.restore(straight_through(hard_top_k(problem), soft) if hard else soft)
 

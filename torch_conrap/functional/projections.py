@@ -1,12 +1,14 @@
 """Euclidean projections. Each takes the options of ``solve``."""
 
+from collections.abc import Sequence
 from math import inf
 from typing import Any, Unpack
 
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import arrays, conversion
+from torch_conrap.frontend import arrays, conversion, coupling
+from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
 from torch_conrap.frontend.posing import minimiser, pose
 from torch_conrap.problem.problem import Problem
@@ -18,13 +20,19 @@ _CAPPED_LABELS = {**_LABELS, "lower": "floor", "upper": "cap"}
 _BALL_LABELS = {"objective.point": "y", "usage.scale": "weights", "usage.radius": "radius", "budget": "radius"}
 
 
-def project_simplex(y: Value, budget: Value = 1.0, *, sense: Sense = "==", **options: Unpack[Options]) -> Tensor:
+def project_simplex(
+    y: Value, budget: Value = 1.0, *, sense: Sense = "==", limits: Sequence[Limit] = (), **options: Unpack[Options]
+) -> Tensor:
     """Return the point nearest to ``y`` with ``x >= 0`` and ``sum(x) == budget``.
 
     >>> tc.project_simplex(torch.tensor([0.0, 0.5, 1.0]))
     tensor([0.0000, 0.2500, 0.7500])
     """
-    return minimiser(pose(SquaredDistance(y), budget, options, sense=sense, lower=0.0, labels=_LABELS))
+    return minimiser(
+        coupling.pose(
+            SquaredDistance(y), budget, options, coupling.Ties(limits), sense=sense, lower=0.0, labels=_LABELS
+        )
+    )
 
 
 def project_capped_simplex(
@@ -34,6 +42,7 @@ def project_capped_simplex(
     *,
     floor: Value = 0.0,
     sense: Sense = "==",
+    limits: Sequence[Limit] = (),
     **options: Unpack[Options],
 ) -> Tensor:
     """Return the point nearest to ``y`` with ``floor <= x <= cap`` and ``sum(x) == budget``.
@@ -42,7 +51,16 @@ def project_capped_simplex(
     tensor([0.4000, 0.3500, 0.2500])
     """
     return minimiser(
-        pose(SquaredDistance(y), budget, options, sense=sense, lower=floor, upper=cap, labels=_CAPPED_LABELS)
+        coupling.pose(
+            SquaredDistance(y),
+            budget,
+            options,
+            coupling.Ties(limits),
+            sense=sense,
+            lower=floor,
+            upper=cap,
+            labels=_CAPPED_LABELS,
+        )
     )
 
 
@@ -54,6 +72,7 @@ def project_knapsack(
     lower: Value = 0.0,
     upper: Value = 1.0,
     sense: Sense = "<=",
+    limits: Sequence[Limit] = (),
     **options: Unpack[Options],
 ) -> Tensor:
     """Return the point nearest to ``y`` with ``lower <= x <= upper`` and ``sum(weights * x) <= budget``.
@@ -63,7 +82,17 @@ def project_knapsack(
     """
     objective, usage = SquaredDistance(y), Linear(weights)
     return minimiser(
-        pose(objective, budget, options, usage=usage, sense=sense, lower=lower, upper=upper, labels=_LABELS)
+        coupling.pose(
+            objective,
+            budget,
+            options,
+            coupling.Ties(limits),
+            usage=usage,
+            sense=sense,
+            lower=lower,
+            upper=upper,
+            labels=_LABELS,
+        )
     )
 
 

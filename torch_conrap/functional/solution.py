@@ -1,11 +1,11 @@
 """What ``solve`` returns."""
 
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from torch import Tensor
 
+from torch_conrap.coupled import results
 from torch_conrap.errors import Status
 from torch_conrap.formulas import certificate
 from torch_conrap.graph.elementwise import finite_or
@@ -26,11 +26,18 @@ class Solution:
         #: The minimiser. Differentiable.
         self.x = problem.restore(answer.x)
         #: The lambda of ``phi + lambda * (g - budget)``, one per problem; 0 when the budget is slack. Differentiable.
-        self.multiplier = problem.restore_per_problem(answer.multiplier)
+        self.multiplier = problem.restore_per_problem(_of_budget(problem, answer))
         #: The ``Status`` of each problem, as integers.
         self.status = problem.restore_per_problem(answer.status.clone())
         #: How many multipliers were tried for each problem.
         self.iterations = problem.restore_per_problem(answer.iterations)
+
+    @property
+    def limit_multipliers(self) -> tuple[Tensor, ...]:
+        """A tensor for each limit: positive where ``at_most`` binds, negative where ``at_least`` does. Differentiable."""
+        return tuple(
+            [self._problem.in_result_type(own) for own in results.limit_multipliers(self._problem, self._answer)]
+        )
 
     @property
     def value(self) -> Tensor:
@@ -45,12 +52,16 @@ class Solution:
         dtype = widest_float(problem.device) if is_widened else answer.x.dtype
         safe = entries.transformed(lambda value: torch.where(counted, value, 0.5).to(dtype), None)
         x = torch.where(counted, answer.x, 0.5).to(dtype)
-        cost = _with_finite_gradient(partial(self._cost, safe.objective), safe, safe.objective, x)
+        cost = _with_finite_gradient(safe.objective.value, safe, safe.objective, x)
         use = _with_finite_gradient(safe.usage.value if safe.user_terms() else safe.use, safe, safe.usage, x)
         value, usage = reduction.sums([torch.where(counted, part, 0.0) for part in (cost, use)])
         # Zero, but it gives the budget its gradient of -multiplier at a vertex too, where x has none.
         excess = usage - finite_or(problem.budget(), 0.0)
-        value = value + finite_or(answer.multiplier.detach(), 0.0) * torch.where(solved, excess - excess.detach(), 0.0)
+        value = value + finite_or(_of_budget(problem, answer).detach(), 0.0) * torch.where(
+            solved, excess - excess.detach(), 0.0
+        )
+        if problem.statement.coupling is not None:
+            value = value + results.further_value(problem, answer, counted)
         return self._problem.restore_per_problem(
             torch.where(answer.status >= int(Status.NAN_INPUT), value + torch.nan, value)
         )
@@ -59,7 +70,8 @@ class Solution:
         """Return the largest relative violation of the KKT conditions, one per problem; NaN where there is no ``x``."""
         self._problem.require_storage(*self._answer)
         with torch.no_grad():
-            return self._problem.restore_per_problem(self._residual())
+            check = certificate if self._problem.statement.coupling is None else results
+            return self._problem.restore_per_problem(check.kkt_residual(self._problem, self._answer))
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_problem" if name == "_posed" else name: value for name, value in state.items()})
@@ -67,12 +79,9 @@ class Solution:
     def __repr__(self) -> str:
         return f"Solution(x={self.x!r}, multiplier={self.multiplier!r}, status={self.status!r})"
 
-    def _cost(self, objective: Term, x: Tensor) -> Tensor:
-        """Return each entry's part of the objective."""
-        return objective.value(x)
 
-    def _residual(self) -> Tensor:
-        return certificate.kkt_residual(self._problem, self._answer)
+def _of_budget(problem: Problem, answer: Answer) -> Tensor:
+    return answer.multiplier if problem.statement.coupling is None else answer.multiplier[..., :1]
 
 
 def _with_finite_gradient(function: Callable[[Tensor], Tensor], entries: Entries, term: Term, x: Tensor) -> Tensor:

@@ -1,11 +1,14 @@
 """The front door."""
 
+from collections.abc import Sequence
 from math import inf
 from typing import Unpack
 
+from torch_conrap.frontend import coupling
 from torch_conrap.frontend.conversion import is_number
+from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
-from torch_conrap.frontend.posing import answer_of, pose
+from torch_conrap.frontend.posing import answer_of
 from torch_conrap.functional.solution import Solution
 from torch_conrap.terms import Linear, Term
 
@@ -14,19 +17,21 @@ WEIGHTS_LABEL = {"usage.linear": "weights"}
 
 def solve(
     objective: Term,
-    budget: Value,
+    budget: Value | None = None,
     *,
     weights: Value = 1.0,
     usage: Term | None = None,
     sense: Sense = "==",
     lower: Value = -inf,
     upper: Value = inf,
+    limits: Sequence[Limit] = (),
     warm_start: Value | None = None,
     **options: Unpack[Options],
 ) -> Solution:
     """Minimise ``sum(objective(x))`` subject to ``sum(weights * x) == budget`` and ``lower <= x <= upper``.
 
     ``sense`` may also be ``"<="`` or ``">="``. A term given as ``usage`` replaces ``weights * x``, and needs ``"<="``.
+    ``limits`` must hold as well as the budget, which may then be left out.
     ``warm_start`` is an earlier ``multiplier``; it changes the time, not the answer.
 
     >>> cost = tc.terms.Quadratic(torch.tensor([8.0, 1.0, 1.0]), linear=[0, -2, -2])
@@ -34,15 +39,18 @@ def solve(
     >>> solution.x, solution.multiplier
     (tensor([0.5000, 1.5000, 1.0000]), tensor(0.5000))
     """
+    if budget is None:
+        budget, sense = coupling.without_budget(weights, usage, sense)
     labels = None
     if usage is None:
         usage, labels = Linear(weights), WEIGHTS_LABEL
     elif not (is_number(weights) and weights == 1):
         raise ValueError(f"weights must be left out when usage is given, got weights={weights!r:.80}")
-    problem = pose(
+    problem = coupling.pose(
         objective,
         budget,
         {**options, "warm_start": warm_start},
+        coupling.Ties(limits),
         usage=usage,
         sense=sense,
         lower=lower,

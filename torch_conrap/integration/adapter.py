@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.methods import naming
+from torch_conrap.problem.coupling import Coupling, LimitForm
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.statement import Statement, operand_names
 from torch_conrap.terms import makers
@@ -20,10 +21,11 @@ Item = TypeVar("Item")
 # The operator's arguments. `kinds` has a letter for each operand: "t" for the next tensor, "n" for the next number.
 SCHEMA = (
     "Tensor[] tensors, float[] numbers, str kinds, str objective, str usage, str labels, str sense, str method, "
-    "str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments"
+    'str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments, str coupling=""'
 )
 # Operands that their letter spells out. AOTInductor cannot store a number that is not finite.
 _SPELLED = {"-": None, ">": inf, "<": -inf, "?": nan}
+_NEXT_LIMIT = "\n|\n"  # no term's text has such a line
 
 
 class Outline:
@@ -87,6 +89,7 @@ class Arguments(NamedTuple):
     dtype: torch.dtype
     resolution: float
     num_segments: int
+    coupling: str = ""
 
 
 def to_arguments(problem: Problem) -> Arguments:
@@ -108,6 +111,7 @@ def to_arguments(problem: Problem) -> Arguments:
         statement.dtype,
         statement.resolution,
         -1 if statement.num_segments is None else statement.num_segments,
+        "" if statement.coupling is None else _to_text(statement.coupling),
     )
 
 
@@ -115,8 +119,9 @@ def from_arguments(flat: Sequence[Any]) -> Problem:
     """Undo ``to_arguments``."""
     given = Arguments(*flat)
     (objective, own), (usage, used) = makers.from_text(given.objective), makers.from_text(given.usage)
+    coupling = _from_text(given.coupling) if given.coupling else None
     names, supplies = (
-        operand_names(own, used),
+        operand_names(own, used) + (() if coupling is None else coupling.names()),
         {"t": iter(given.tensors), "n": map(float, given.numbers)},
     )
     operands: dict[str, Any] = {
@@ -135,6 +140,7 @@ def from_arguments(flat: Sequence[Any]) -> Problem:
         given.dtype,
         given.resolution,
         None if operands["segments"] is None else given.num_segments,
+        coupling=coupling,
     )
     return Problem(statement, operands)
 
@@ -147,6 +153,18 @@ def flags_of(statement: Statement, wanted: Sequence[str]) -> list[bool]:
 def names_of(statement: Statement, flags: Sequence[bool]) -> tuple[str, ...]:
     """Undo ``flags_of``."""
     return tuple(name for name, flag in zip(statement.names, flags, strict=True) if flag)
+
+
+def _to_text(coupling: Coupling) -> str:
+    head = f"{coupling.matrix},{coupling.method},{coupling.result_rounding!r},{coupling.matrix_rounding!r}"
+    return _NEXT_LIMIT.join([head, *[f"{limit.kind} {makers.to_text(limit.usage)}" for limit in coupling.limits]])
+
+
+def _from_text(text: str) -> Coupling:
+    head, *limits = text.split(_NEXT_LIMIT)
+    matrix, method, *roundings = head.split(",")
+    forms = [LimitForm(kind, *makers.from_text(usage)) for kind, usage in (limit.split(" ", 1) for limit in limits)]
+    return Coupling(tuple(forms), matrix, method, *map(float, roundings))
 
 
 def _kind(operand: Operand) -> str:

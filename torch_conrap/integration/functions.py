@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.backends import dispatch, onnx
+from torch_conrap.backends import onnx
 from torch_conrap.backends.protocol import Attempt
-from torch_conrap.integration import adapter, operators, rules, saving
+from torch_conrap.integration import adapter, operators, rules, saving, solvers
 from torch_conrap.problem.problem import Answer, Problem
 
 
@@ -35,13 +35,13 @@ def answer_of(problem: Problem) -> Answer:
 
 def _forward(problem: Problem, tensors: Sequence[Tensor]) -> Attempt:
     if not pytorch_state.is_recording() and pytorch_state.hold_memory(tensors):
-        return dispatch.run(problem)
+        return solvers.run(problem)
     if operators.can_express(problem.statement):
         return Attempt(operators.call(problem), 0)
     if problem.device.type == "meta":
         return Attempt(operators.empty_answer(problem), 0)
     with pytorch_state.outside_jit_trace():
-        return dispatch.run(Problem(problem.statement, problem.operands))
+        return solvers.run(Problem(problem.statement, problem.operands))
 
 
 class _Solve(torch.autograd.Function):

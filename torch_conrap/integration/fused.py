@@ -47,7 +47,8 @@ def differentiable(rule: Rule, problem: Problem, x: Tensor, parameter: str) -> T
 
 
 def _can_fuse(problem: Problem, inputs: Mapping[str, Operand]) -> bool:
-    if problem.operands["segments"] is not None or not pytorch_state.is_plain_eager(*inputs.values()):
+    is_plain = problem.operands["segments"] is None and problem.statement.coupling is None
+    if not is_plain or not pytorch_state.is_plain_eager(*inputs.values()):
         return False
     return dispatch.backend_for(problem.statement, problem.device) is not dispatch.TENSORS
 

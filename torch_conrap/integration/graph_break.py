@@ -7,8 +7,8 @@ from typing import Any
 import torch
 
 _REASON = (
-    "torch_conrap cannot put a Custom term or a user's Term that it cannot trace, a process group, a DTensor "
-    "or solve_qp into one graph. Use torch.compile without fullgraph=True."
+    "torch_conrap cannot put a Custom term or a user's Term that it cannot trace, a process group "
+    "or a DTensor into one graph. Use torch.compile without fullgraph=True."
 )
 _EXPLAINED = {"reason": _REASON} if "reason" in inspect.signature(torch.compiler.disable).parameters else {}
 

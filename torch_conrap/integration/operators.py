@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.backends import dispatch
-from torch_conrap.integration import adapter, rules, saving
+from torch_conrap.integration import adapter, rules, saving, solvers
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.statement import Statement
 
@@ -30,7 +29,7 @@ def call(problem: Problem) -> Answer:
 def empty_answer(problem: Problem) -> Answer:
     """Return an answer with the right shapes and no values."""
     real, device, each = problem.statement.dtype, problem.device, problem.per_problem_shape
-    layouts = ((problem.shape, real), (each, real), (each, torch.int64), (each, torch.int64))
+    layouts = ((problem.shape, real), (problem.multiplier_shape(), real), (each, torch.int64), (each, torch.int64))
     return Answer(*[torch.empty(shape, dtype=dtype, device=device) for shape, dtype in layouts])
 
 
@@ -46,7 +45,7 @@ _library.define(
 
 
 def _run(problem: Problem) -> tuple[Tensor, ...]:
-    return tuple(field.contiguous() for field in dispatch.run(problem).answer)
+    return tuple(field.contiguous() for field in solvers.run(problem).answer)
 
 
 @torch.library.impl(_library, "solve", "CompositeExplicitAutograd")
@@ -104,11 +103,7 @@ def _may_trace_a_kernel(problem: Problem, answer: Answer) -> bool:
     is_eager = (
         pytorch_state.hold_memory([answer.x]) or pytorch_state.is_transformed() or pytorch_state.is_forward_mode()
     )
-    statement = problem.statement._replace(num_segments=None)  # a symbolic count has no hash
-    return (
-        not (is_eager or torch.is_grad_enabled())
-        and dispatch.backend_for(statement, problem.device) is not dispatch.TENSORS
-    )
+    return not (is_eager or torch.is_grad_enabled()) and solvers.gains_by_reading(problem)
 
 
 @torch.library.impl(_library, "solve_backward", "CompositeExplicitAutograd")
@@ -128,5 +123,8 @@ def _(
 def _(
     results: Sequence[Tensor], cotangents: Sequence[Tensor], flags: Sequence[bool], *arguments: object
 ) -> list[Tensor]:
-    (x, multiplier, _), wanted = results, adapter.names_of(adapter.from_arguments(arguments).statement, flags)
-    return [multiplier.new_empty(multiplier.shape) if name == "budget" else x.new_empty(x.shape) for name in wanted]
+    problem = adapter.from_arguments(arguments)
+    return [
+        results[0].new_empty(solvers.gradient_shape(problem, name))
+        for name in adapter.names_of(problem.statement, flags)
+    ]

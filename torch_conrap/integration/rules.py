@@ -8,9 +8,10 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torch_conrap import pytorch_state
-from torch_conrap.backends import dispatch
 from torch_conrap.formulas import gradients
+from torch_conrap.integration import solvers
 from torch_conrap.integration.adapter import Outline
+from torch_conrap.problem.coupling import holds_ids
 from torch_conrap.problem.problem import Answer, Problem
 
 
@@ -30,10 +31,8 @@ def pull_back(
     problem.require_storage(answer.x, answer.multiplier, x_cotangent, *workspace)
     # A kernel builds no graph, so it cannot serve for second derivatives.
     is_plain = not torch.is_grad_enabled() and pytorch_state.is_plain_eager(answer.x, x_cotangent, multiplier_cotangent)
-    backend = dispatch.backend_for(problem.statement, problem.device) if is_plain else dispatch.TENSORS
-    return backend.pull_back(
-        problem, answer, wanted, gradients.Cotangents(x_cotangent, multiplier_cotangent), workspace
-    )
+    cotangents = gradients.Cotangents(x_cotangent, multiplier_cotangent)
+    return solvers.pull_back(problem, answer, wanted, cotangents, workspace, may_use_kernel=is_plain)
 
 
 class BothModes:
@@ -60,7 +59,7 @@ class BothModes:
             problem, answer = restore(
                 ctx.outline, [forward_ad.unpack_dual(saved).primal for saved in ctx.saved_tensors]
             )
-            x, multiplier = gradients.push_forward(problem, answer, ctx.outline.named(tangents))
+            x, multiplier = solvers.push_forward(problem, answer, ctx.outline.named(tangents))
             return x, multiplier.expand_as(answer.multiplier), None, None
 
 
@@ -79,7 +78,7 @@ def mapped(
 ) -> tuple[tuple[Tensor, ...], tuple[int, ...]]:
     """Solve tensors that are mapped along ``dims``: the mapped axis becomes the first batch axis."""
     pairs = list(zip(tensors, dims, strict=True))
-    if "segments" in outline.named(dims):  # one batch shares its ids
+    if any(map(holds_ids, outline.named(dims))):  # one batch shares its ids
         slices = ([x if dim is None else x.select(dim, at) for x, dim in pairs] for at in range(size))
         answers = [answer_of(outline.reshaped(each)) for each in slices]
         return tuple(map(torch.stack, zip(*answers, strict=True))), (0, 0, 0, 0)

@@ -1,9 +1,11 @@
 """The activations as modules."""
 
+from collections.abc import Sequence
 from typing import Unpack
 
 from torch import Tensor
 
+from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import ActivationOptions, Dim, Value
 from torch_conrap.functional import activations
 from torch_conrap.nn.layer import Layer, LearnsAlpha
@@ -42,8 +44,16 @@ class Normmax(LearnsAlpha):
 class CappedSoftmax(Layer):
     """The module of ``capped_softmax``."""
 
-    def __init__(self, cap: Value, dim: Dim = -1, *, floor: Value = 0.0, **options: Unpack[ActivationOptions]) -> None:
-        super().__init__(options, cap=cap, dim=dim, floor=floor)
+    def __init__(
+        self,
+        cap: Value,
+        dim: Dim = -1,
+        *,
+        floor: Value = 0.0,
+        limits: Sequence[Limit] = (),
+        **options: Unpack[ActivationOptions],
+    ) -> None:
+        super().__init__(options, cap=cap, dim=dim, floor=floor, limits=limits)
 
     def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return activations.capped_softmax(input, **self.arguments(overrides))
@@ -60,9 +70,10 @@ class SoftTopK(Layer):
         temperature: Value = 1.0,
         sparse: bool = False,
         hard: bool = False,
+        limits: Sequence[Limit] = (),
         **options: Unpack[ActivationOptions],
     ) -> None:
-        super().__init__(options, k=k, dim=dim, temperature=temperature, sparse=sparse, hard=hard)
+        super().__init__(options, k=k, dim=dim, temperature=temperature, sparse=sparse, hard=hard, limits=limits)
 
     def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return activations.soft_topk(input, **self.arguments(overrides))

@@ -10,7 +10,7 @@ from torch_conrap.functional.solve import solve
 from torch_conrap.nn.layer import Layer
 from torch_conrap.terms import Term
 
-_SOLVE_ARGUMENTS = ("weights", "usage", "sense", "lower", "upper")
+_SOLVE_ARGUMENTS = ("weights", "usage", "sense", "lower", "upper", "limits")
 
 
 class Allocation(Layer):
@@ -21,31 +21,14 @@ class Allocation(Layer):
     tensor([2.1534, 2.8466])
     """
 
-    def __init__(self, make_term: Callable[..., Term], budget: Value, **solve_arguments: Any) -> None:
+    def __init__(self, make_term: Callable[..., Term], budget: Value | None = None, **solve_arguments: Any) -> None:
         if not callable(make_term):
             raise TypeError(
                 f"make_term must be a callable that returns a term, such as a term's class, got {make_term!r:.80}"
             )
         named = {name: solve_arguments.pop(name) for name in _SOLVE_ARGUMENTS if name in solve_arguments}
-        if isinstance(named.get("usage"), Term):
-            named["usage"] = _HeldTerm(named["usage"])
         super().__init__(solve_arguments, budget=budget, **named)
         self.make_term = make_term
 
     def forward(self, *inputs: Any, **overrides: Any) -> Tensor:
-        arguments = self.arguments(overrides)
-        if isinstance(arguments.get("usage"), _HeldTerm):
-            arguments["usage"] = arguments["usage"]()
-        return solve(self.make_term(*inputs), **arguments).x
-
-
-class _HeldTerm(Layer):
-    """A term whose parameters are learned, moved and stored with the module."""
-
-    def __init__(self, term: Term) -> None:
-        make, given = term._recipe()
-        super().__init__({}, **{name: _HeldTerm(x) if isinstance(x, Term) else x for name, x in given.items()})
-        self.make = make
-
-    def forward(self) -> Term:
-        return self.make(*[x() if isinstance(x, _HeldTerm) else x for x in self.arguments({}).values()])
+        return solve(self.make_term(*inputs), **self.arguments(overrides)).x

@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torch_conrap.frontend.limits import Limit, as_limits
 from torch_conrap.frontend.options import check_option_names
+from torch_conrap.terms import Term
 
 
 class Layer(nn.Module):
@@ -15,17 +17,18 @@ class Layer(nn.Module):
     def __init__(self, options: Mapping[str, object], /, **arguments: object) -> None:
         super().__init__()
         check_option_names(options)
-        self.argument_names = (*arguments, *options)
-        for name, value in {**arguments, **options}.items():
+        given = {name: value for name, value in {**arguments, **options}.items() if name != "limits" or value}
+        self.argument_names = tuple(given)
+        for name, value in given.items():
             if isinstance(value, Tensor) and not isinstance(value, nn.Parameter):
                 # A copy, so that loading a state_dict leaves the caller's tensor alone.
                 self.register_buffer(name, value.clone())
             else:
-                setattr(self, name, value)
+                setattr(self, name, _held(name, value))
 
     def arguments(self, overrides: Mapping[str, object]) -> dict[str, Any]:
         """Return the arguments for one call."""
-        return {**{name: getattr(self, name) for name in self.argument_names}, **overrides}
+        return {**{name: _released(getattr(self, name)) for name in self.argument_names}, **overrides}
 
     def extra_repr(self) -> str:
         held = [(name, getattr(self, name)) for name in self.argument_names]
@@ -45,6 +48,40 @@ class LearnsAlpha(Layer):
 
     def arguments(self, overrides: Mapping[str, object]) -> dict[str, Any]:
         return super().arguments({"alpha": self.effective_alpha, **overrides})
+
+
+class HeldTerm(Layer):
+    """A term whose parameters are learned, moved and stored with the module."""
+
+    def __init__(self, term: Term) -> None:
+        make, given = term._recipe()
+        super().__init__({}, **given)
+        self.make = make
+
+    def forward(self) -> Term:
+        return self.make(*self.arguments({}).values())
+
+
+class HeldLimit(Layer):
+    """The same for a limit."""
+
+    def __init__(self, limit: Limit) -> None:
+        super().__init__({}, **{name: value for name, value in vars(limit).items() if value is not None})
+
+    def forward(self) -> Limit:
+        return Limit(**self.arguments({}))
+
+
+def _held(name: str, value: object) -> object:
+    if name == "limits":
+        return nn.ModuleList([HeldLimit(limit) for limit in as_limits(value)])
+    return HeldTerm(value) if isinstance(value, Term) else value
+
+
+def _released(value: object) -> object:
+    if isinstance(value, nn.ModuleList):
+        return [limit() for limit in value]
+    return value() if isinstance(value, HeldTerm) else value
 
 
 def _describe(value: object) -> str:

@@ -1,9 +1,11 @@
 """The projections as modules."""
 
+from collections.abc import Sequence
 from typing import Unpack
 
 from torch import Tensor
 
+from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
 from torch_conrap.functional import projections
 from torch_conrap.nn.layer import Layer
@@ -12,8 +14,10 @@ from torch_conrap.nn.layer import Layer
 class SimplexProjection(Layer):
     """The module of ``project_simplex``."""
 
-    def __init__(self, budget: Value = 1.0, *, sense: Sense = "==", **options: Unpack[Options]) -> None:
-        super().__init__(options, budget=budget, sense=sense)
+    def __init__(
+        self, budget: Value = 1.0, *, sense: Sense = "==", limits: Sequence[Limit] = (), **options: Unpack[Options]
+    ) -> None:
+        super().__init__(options, budget=budget, sense=sense, limits=limits)
 
     def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_simplex(input, **self.arguments(overrides))
@@ -29,9 +33,10 @@ class CappedSimplexProjection(Layer):
         *,
         floor: Value = 0.0,
         sense: Sense = "==",
+        limits: Sequence[Limit] = (),
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(options, budget=budget, cap=cap, floor=floor, sense=sense)
+        super().__init__(options, budget=budget, cap=cap, floor=floor, sense=sense, limits=limits)
 
     def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_capped_simplex(input, **self.arguments(overrides))
@@ -48,9 +53,10 @@ class KnapsackProjection(Layer):
         lower: Value = 0.0,
         upper: Value = 1.0,
         sense: Sense = "<=",
+        limits: Sequence[Limit] = (),
         **options: Unpack[Options],
     ) -> None:
-        super().__init__(options, weights=weights, budget=budget, lower=lower, upper=upper, sense=sense)
+        super().__init__(options, weights=weights, budget=budget, lower=lower, upper=upper, sense=sense, limits=limits)
 
     def forward(self, input: Tensor, **overrides: object) -> Tensor:
         return projections.project_knapsack(input, **self.arguments(overrides))

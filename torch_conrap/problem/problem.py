@@ -8,18 +8,19 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.problem.axes import Layout, broadcast
+from torch_conrap.problem.coupling import has_own_axis
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.reductions import Reduction, Segments
 from torch_conrap.problem.shards import Shards
 from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement
-from torch_conrap.terms.base import Maker, Term, knowing
+from torch_conrap.terms.base import Term, knowing
 
 Operand: TypeAlias = Tensor | float | None
 HALVES = (torch.bfloat16, torch.float16)
 
 
 class Answer(NamedTuple):
-    """What a backend finds. All but ``x`` have one value per problem."""
+    """What a backend finds. All but ``x`` have one value per problem; each row of a limit adds a multiplier."""
 
     x: Tensor
     multiplier: Tensor
@@ -41,7 +42,7 @@ class Problem:
         for name, operand in operands.items():
             if isinstance(operand, Tensor):
                 self.device = operand.device
-                shapes.append((*operand.shape[:-1], 1) if name in PER_PROBLEM else operand.shape)
+                shapes.append((*operand.shape[:-1], 1) if name in PER_PROBLEM or has_own_axis(name) else operand.shape)
         self.shape = broadcast(shapes)
         count = statement.num_segments
         self.per_problem_shape = (*self.shape[:-1], 1 if count is None else count)
@@ -80,10 +81,24 @@ class Problem:
         """Return an operand that may be missing, such as the mask."""
         return None if self.operands[name] is None else self.named(name)
 
+    def term(self, role: str) -> Term:
+        """Return the term in a role, with tensors for its parameters."""
+        names = self.statement.parameters(role)
+        numbers = {name[len(role) + 1 :]: value for name in names if isinstance(value := self.operands[name], float)}
+        return knowing(self.statement.maker(role)(*[self.named(name) for name in names]), numbers)
+
+    def term_as_given(self, role: str) -> Term:
+        """Return it with its numbers left as numbers, for stating another problem."""
+        return self.statement.maker(role)(*[self.operands[name] for name in self.statement.parameters(role)])
+
+    def multiplier_shape(self) -> tuple[int, ...]:
+        """Return the shape of the multipliers: that of the budget comes first, and then those of each limit."""
+        rows = [self.named(name).shape[-1] for name in self.operands if name.endswith(":at_most")]
+        return (*self.per_problem_shape[:-1], self.per_problem_shape[-1] + sum(rows))
+
     def entries(self) -> Entries:
         """Return the operands that have a value per entry."""
-        statement = self.statement
-        objective, usage = self._term(statement.objective, "objective"), self._term(statement.usage, "usage")
+        objective, usage = self.term("objective"), self.term("usage")
         numbers = {name: value for name in BOX if isinstance(value := self.operands[name], float)}
         return Entries(objective, usage, self.named("lower"), self.named("upper"), self.optional("mask"), numbers)
 
@@ -119,8 +134,3 @@ class Problem:
     def restore_per_problem(self, value: Tensor) -> Tensor:
         """Return a value per problem in the caller's layout and type."""
         return value if self.layout is None else self.layout.restore_per_problem(value)
-
-    def _term(self, make: Maker, role: str) -> Term:
-        names = self.statement.parameters(role)
-        numbers = {name[len(role) + 1 :]: value for name in names if isinstance(value := self.operands[name], float)}
-        return knowing(make(*[self.named(name) for name in names]), numbers)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import torch
 
+from torch_conrap.problem.coupling import Coupling, role_of
 from torch_conrap.terms import Linear
 from torch_conrap.terms.base import Maker, Term, can_compile
 
@@ -33,13 +34,14 @@ class Statement(NamedTuple):
     resolution: float  # the epsilon of the coarsest type that the budget, usage or bounds came in
     num_segments: int | None = None
     group: Group = None
+    coupling: Coupling | None = None
 
     def label(self, name: str) -> str:
         """Return what the caller calls an operand."""
         return dict(zip(self.names, self.labels, strict=False)).get(name, name)
 
     def parameters(self, role: str) -> list[str]:
-        """Return the names of the operands that are parameters of the ``"objective"`` or the ``"usage"``."""
+        """Return the names of the operands that are parameters of the term in a role, such as ``"objective"``."""
         return [name for name in self.names if name.startswith(role + ".")]
 
     def differentiable(self) -> list[str]:
@@ -47,8 +49,15 @@ class Statement(NamedTuple):
         return [name for name in self.names if name not in OTHERS]
 
     def can_compile(self) -> bool:
-        """Tell whether both terms are built in or traced."""
-        return can_compile(self.objective) and can_compile(self.usage)
+        """Tell whether all terms are built in or traced."""
+        limits = [] if self.coupling is None else [limit.usage for limit in self.coupling.limits]
+        return all(map(can_compile, [self.objective, self.usage, *limits]))
+
+    def maker(self, role: str) -> Maker:
+        """Return what makes the term in a role."""
+        if self.coupling is None or role in ("objective", "usage"):
+            return self.objective if role == "objective" else self.usage
+        return next(limit.usage for at, limit in enumerate(self.coupling.limits) if role_of(at) == role)
 
 
 def operand_names(objective: Iterable[str], usage: Iterable[str]) -> tuple[str, ...]:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled.quadratic_program import QuadraticProgram, dot
+from torch_conrap.coupled.one_budget.quadratic_program import QuadraticProgram, dot
 
 _STEPS = 12
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import factor_steps
-from torch_conrap.coupled.active_set import descend
 from torch_conrap.coupled.matrices import Factored
-from torch_conrap.coupled.quadratic_program import QuadraticProgram, dot
+from torch_conrap.coupled.one_budget import factor_steps
+from torch_conrap.coupled.one_budget.active_set import descend
+from torch_conrap.coupled.one_budget.quadratic_program import QuadraticProgram, dot
 from torch_conrap.formulas import brackets
 from torch_conrap.graph.control import choose, iterate
 from torch_conrap.graph.elementwise import finite_or

@@ -1,0 +1,94 @@
+"""Flat batches, in which every operand has one batch axis: of the batch's length, or of 1 where it is shared."""
+
+from collections.abc import Callable, Iterator
+from math import prod
+from typing import Any, Protocol, Self, TypeVar, cast
+
+import torch
+from torch import Tensor
+
+from torch_conrap.graph.control import Tree, map_leaves, step_unfinished
+from torch_conrap.problem.coupling import DENSE, holds_ids
+from torch_conrap.problem.problem import Operand, Problem
+
+# Dense problems are solved in chunks of about this many matrix entries, so that memory does not grow with the batch.
+_CHUNK_ENTRIES = 2**22
+# Dropping finished problems costs about as much as taking this many entries along for one more step.
+_WORTH_DROPPING = 2**14
+
+
+def chunks(problem: Problem) -> Iterator[tuple[Tensor | None, Problem]]:
+    """Yield flat batches in float64, with the places of their problems in the whole; None if there is only one."""
+    count = prod(problem.shape[:-1])
+    is_dense = DENSE in problem.operands
+    size = max(1, _CHUNK_ENTRIES // max(1, problem.shape[-1] ** 2)) if is_dense else count
+    for rows in [None] if count <= size else torch.arange(count, device=problem.device).split(size):
+        yield rows, flat(problem, rows)
+
+
+def flat(problem: Problem, rows: Tensor | None) -> Problem:
+    """Return some problems, or all, as a flat batch in float64."""
+    operands = {name: _flat(problem, name, value, rows) for name, value in problem.operands.items()}
+    return Problem(problem.statement._replace(dtype=torch.float64), operands)
+
+
+def owners(problem: Problem, operand: Tensor, rows: Tensor | None) -> Tensor | None:
+    """Return which of an operand's own rows each problem of a chunk uses, or None if those are all, in order."""
+    own = operand.shape[:-1]
+    if prod(own) == 1 or (rows is None and prod(own) == prod(problem.shape[:-1])):
+        return None
+    places = torch.arange(prod(own), device=operand.device).view(own).expand(problem.shape[:-1]).flatten()
+    return places if rows is None else places[rows]
+
+
+def widened(value: Tensor) -> Tensor:
+    """Return a tensor where there is float64, and in that type if it is floating."""
+    value = value.cpu() if value.device.type == "mps" else value
+    return value.double() if value.is_floating_point() else value
+
+
+def _flat(problem: Problem, name: str, value: Operand, rows: Tensor | None) -> Operand:
+    if not isinstance(value, Tensor) or holds_ids(name):
+        return widened(value) if isinstance(value, Tensor) else value
+    own, places = value.reshape(prod(value.shape[:-1]), value.shape[-1]), owners(problem, value, rows)
+    return widened(own if places is None else own[places])
+
+
+def take(problem: Problem, rows: Tensor) -> Problem:
+    """Return some problems of a flat batch."""
+    taken = {
+        name: value.index_select(0, rows)
+        for name, value in problem.operands.items()
+        if isinstance(value, Tensor) and value.dim() == 2 and len(value) == problem.shape[0]
+    }
+    return problem.restated(taken)
+
+
+class Batch(Protocol):
+    """Data for each problem of a flat batch."""
+
+    @property
+    def length(self) -> int: ...
+
+    def take(self, rows: Tensor) -> Self: ...
+
+
+Context = TypeVar("Context", bound=Batch)
+
+
+def on_some(wanted: Tensor, change: Callable[[Context, Tree], Tree], context: Context, state: Tree) -> Tree:
+    """Return ``state``, changed for the ``wanted`` problems alone."""
+    rows = wanted[:, 0].nonzero()[:, 0]
+    if len(rows) in (0, len(wanted)):
+        return change(context, state) if len(rows) else state
+    changed = change(context.take(rows), map_leaves(lambda field: field.index_select(0, rows), state))
+    return map_leaves(lambda field, part: field.index_copy(0, rows, part), state, changed)
+
+
+def until_done(step: Callable[[Context, Tree], Tree], context: Context, state: Tree) -> Tree:
+    """Apply ``step`` to a named tuple until its field ``done`` holds, and drop finished problems where that pays."""
+    while (finished := int((done := cast(Any, state).done).sum())) < len(done):
+        if 4 * finished >= len(done) and finished * context.length >= _WORTH_DROPPING:
+            return on_some(~done, lambda rest, now: until_done(step, rest, now), context, state)
+        state = step_unfinished(lambda now: step(context, now), state) if finished else step(context, state)
+    return state

@@ -1,0 +1,98 @@
+"""Saying why a coupled problem failed. This runs only on the way to an error."""
+
+from math import inf, prod
+
+import torch
+from torch import Tensor
+
+from torch_conrap.backends import dispatch, explanations
+from torch_conrap.coupled import batches, checks, forward
+from torch_conrap.coupled.matrices import Dense
+from torch_conrap.coupled.patterns import Lines
+from torch_conrap.coupled.program import BUDGET, Limit, Program
+from torch_conrap.errors import ERRORS, ConrapError, Status
+from torch_conrap.problem.problem import Problem
+
+_SHOWN_ROWS = 6
+
+
+def explain(problem: Problem, status: Tensor) -> ConrapError:
+    """Return the error for the first problem that failed."""
+    index, code = explanations.first_failure(status)
+    plain = checks.budget_problem(problem)
+    own = dispatch.run(Problem(plain.statement._replace(on_failure="nan"), plain.operands)).answer.status
+    if code not in (Status.INFEASIBLE, Status.INVALID) or own[index] == code:
+        return explanations.explain(plain, status)
+    place = sum(at * prod(problem.shape[axis + 1 : -1]) for axis, at in enumerate(index[:-1]))
+    program = Program(batches.flat(problem, torch.tensor([place], device=problem.device)))
+    with torch.no_grad():
+        reason = _conflict(program) if code == Status.INFEASIBLE else _invalidity(program)
+    return ERRORS[code](explanations.message(problem.statement, index[:-1], reason))
+
+
+def _invalidity(program: Program) -> str:
+    for limit in program.stated[1:]:
+        if (is_crossed := checks.has_no_range(limit)[0]).any():
+            row = int(is_crossed.nonzero()[0])
+            ends = f"at_least = {float(limit.low[0, row]):.7g} and at_most = {float(limit.high[0, row]):.7g}"
+            return f"is invalid: at_least <= at_most must hold, but {_name(limit, [row])} has {ends}.\nFix them"
+        for name, (holds, rule) in limit.usage.requirements().items():
+            if (is_broken := program.entries.among_present(~holds)).any():
+                value = float(limit.usage.parameters()[name].expand_as(is_broken)[is_broken][0])
+                return f"is invalid: {name} of {limit.role} must be {rule}, but is {value:.7g}.\nFix it"
+    if isinstance(program.matrix, Dense) and checks.semidefinite(program)[1].any():
+        least = float(torch.linalg.eigvalsh(checks.present_matrix(program).parts[0])[0, 0])
+        return f"is invalid: P must be positive semidefinite, but its least eigenvalue is {least:.3g}.\nAdd to its diagonal"
+    return "is invalid: the objective and each limit's usage must be defined and convex on the box.\nNarrow the bounds"
+
+
+def _conflict(program: Program) -> str:
+    """Drop each limit in turn, for good if the others still conflict. No limit of those that remain can be spared."""
+    problem, needed = program.problem, []
+    for limit in program.stated[0 if program.has_budget else 1 :]:
+        without = _without(problem, limit)
+        if forward.minimise(without).status == Status.INFEASIBLE:
+            problem = without
+        else:
+            needed.append(limit)
+    if not needed:
+        return "has no feasible point: the bounds miss the domain of a limit's usage.\nWiden them"
+    names = [_described(program, limit) for limit in needed]
+    if len(names) == 1:
+        return f"has no feasible point: {names[0]} cannot hold within the bounds.\nWiden either"
+    return (
+        f"has no feasible point: {', '.join(names[:-1])} and {names[-1]} cannot all hold within the bounds.\nLoosen one"
+    )
+
+
+def _without(problem: Problem, limit: Limit) -> Problem:
+    if limit.role == BUDGET:
+        return Problem(problem.statement._replace(sense="<="), problem.operands | {"budget": inf})
+    ends = {
+        f"{limit.role}:at_least": torch.full_like(limit.low, -inf),
+        f"{limit.role}:at_most": torch.full_like(limit.high, inf),
+    }
+    return problem.restated(ends)
+
+
+def _described(program: Program, limit: Limit) -> str:
+    """Return a limit's name, with its ends if it has one row, and else with the rows that the box alone rules out."""
+    low, high = limit.low.reshape(-1), limit.high.reshape(-1)
+    if isinstance(limit.pattern, Lines) or len(low) == 1:
+        ends = torch.stack([low, high])[:, (low > -inf) | (high < inf)].sum(-1).tolist()
+        words = [f"{word} {end:.7g}" for word, end in zip(("at least", "at most"), ends, strict=True) if abs(end) < inf]
+        amount = f"{ends[0]:.7g}" if ends[0] == ends[1] else ", ".join(words)
+        return f"{_name(limit, [])} ({amount}{' in all' * (len(low) > 1)})"
+    if not limit.is_linear:
+        return limit.role
+    least, most = (end.reshape(-1) for end in limit.range(program.entries))
+    return _name(limit, ((high < least) | (low > most)).nonzero()[:, 0].tolist())
+
+
+def _name(limit: Limit, rows: list[int]) -> str:
+    if isinstance(limit.pattern, Lines):
+        return "row_budget" if limit.pattern.axis == -1 else "column_budget"
+    if limit.role == BUDGET or limit.pattern.count == 1 or not rows:
+        return "the budget" if limit.role == BUDGET else limit.role
+    listing = ", ".join(map(str, rows[:_SHOWN_ROWS])) + " and more" * (len(rows) > _SHOWN_ROWS)
+    return f"{limit.role} (row{'s' * (len(rows) > 1)} {listing})"

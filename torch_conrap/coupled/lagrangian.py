@@ -1,0 +1,74 @@
+"""The Lagrangian at a point: the objective with every limit charged at its multiplier."""
+
+from functools import reduce
+from operator import add
+
+import torch
+from torch import Tensor
+
+from torch_conrap.coupled import patterns, separable
+from torch_conrap.coupled.matrices import Dense, rounding_of
+from torch_conrap.coupled.patterns import Rows
+from torch_conrap.coupled.program import SHARE_OF_LARGEST, Program
+from torch_conrap.coupled.system import Block, Diagonal, System
+from torch_conrap.formulas import certificate
+from torch_conrap.formulas.gradients import with_kinks
+from torch_conrap.formulas.kkt import Linearisation
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.reductions import Reduction
+
+
+class Lagrangian:
+    """Each entry sees a separable problem: its ``entries``, under a unit usage whose multiplier is its ``shift``.
+
+    The nonlinear limits are terms of those entries' objective. The linear ones and ``P x`` make up the shift.
+    """
+
+    def __init__(self, program: Program, x: Tensor, multiplier: Tensor) -> None:
+        self.program, self.x, self.multiplier = program, x, multiplier
+        self.limits = program.by_limit(program.limits, multiplier)
+        self.problem = separable.problem_of(
+            program, [program.problem.term_as_given("objective"), *separable.priced(self.limits)]
+        )
+        self.entries = self.problem.entries()
+
+    def linear_prices(self) -> Tensor:
+        """Return the slope that the linear limits add."""
+        parts = [Rows(limit.pattern, limit.weights).transposed(own) for limit, own in self.limits if limit.is_linear]
+        return reduce(add, parts) if parts else torch.zeros_like(self.multiplier[..., :1])
+
+    def size_of_prices(self) -> Tensor:
+        """Return the sum of the sizes of the slopes that all limits add."""
+        stack = [rows.absolute() for rows in self.program.rows(self.program.limits, self.x)]
+        return patterns.transposed(stack, finite_or(self.multiplier.abs(), 0.0))
+
+    def shift(self, x: Tensor) -> Tensor:
+        """Return the slope that the linear limits and the matrix add at ``x``."""
+        matrix = self.program.matrix
+        return self.linear_prices() if matrix is None else self.linear_prices() + matrix.times(x)
+
+    def linearisation(self, shift: Tensor) -> Linearisation:
+        """Return the free set and the curvature of the separable part."""
+        return Linearisation(with_kinks(self.entries), self.x, shift)
+
+    def system(
+        self, kkt: Linearisation, rows: list[Rows], inner_binds: Tensor | bool, added: Tensor | None = None
+    ) -> System:
+        """Return the linear system, with a curvature ``added`` to every entry."""
+        program, matrix = self.program, self.program.matrix
+        if isinstance(matrix, Dense):
+            block = Block(kkt, matrix, added, rounding_of(program.coupling.matrix_rounding, program.length))
+            return System(block, rows[0], inner_binds, rows[1:])
+        return System(Diagonal(kkt, matrix, added), rows[0], inner_binds, rows[1:])
+
+    def residuals(self) -> tuple[Tensor, Tensor]:
+        """Return the largest relative violation of stationarity, and that of the limits."""
+        program, x, reduction = self.program, self.x, Reduction(self.program.length)
+        size, largest = self.size_of_prices(), reduction.max(x.abs())
+        if program.matrix is not None:
+            size = size + program.matrix.magnitude(x) + SHARE_OF_LARGEST * largest * program.matrix.diagonal().abs()
+        size = size + SHARE_OF_LARGEST * reduction.max(self.entries.keep(finite_or(size, 0.0)))
+        stationarity = certificate.stationarity(self.entries, reduction, x, self.shift(x), size)
+        low, high = program.ends(program.limits)
+        totals, sizes = program.totals(program.limits, x), program.scales(program.limits, x)
+        return stationarity, certificate.miss(totals, sizes, low, high, self.multiplier).amax(-1, keepdim=True)

@@ -1,0 +1,185 @@
+"""Semismooth Newton's method on the outer multipliers, damped as Levenberg and Marquardt do.
+
+The damping is in proportion to the distance from the limits. So a step has about the length ``radius`` where the dual
+is flat, as it is where limits repeat or no entry is free, and close to the answer the steps are Newton's own.
+"""
+
+from collections.abc import Callable
+from math import inf
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap.coupled import batches, line_search, rays
+from torch_conrap.coupled.dual import Dual, Point, Proximal
+from torch_conrap.coupled.lagrangian import Lagrangian
+from torch_conrap.coupled.matrices import times
+from torch_conrap.coupled.system import System, compliance_of
+from torch_conrap.errors import Status
+from torch_conrap.formulas.kkt import Linearisation
+
+# Below this relative miss, a step that gains nothing has met the rounding of the response.
+_NEAR = 1e-7
+_STEPS, _STEPS_PER_ROW, _FRUITLESS_STEPS = 150, 2, 60
+
+
+class Ascent(NamedTuple):
+    """The state of the iteration. Its ``point`` has the status ``INFEASIBLE`` if that has been proved."""
+
+    point: Point
+    miss: Tensor  # the largest of the outer rows, relative to their size
+    radius: Tensor  # NaN until the first step
+    best_merit: Tensor
+    fruitless: Tensor  # steps since the merit last fell
+    steps: Tensor
+    done: Tensor
+
+
+def maximise(dual: Dual, start: Point, tolerance: float) -> Ascent:
+    """Climb until the outer rows are met, or no step helps. With a proximal term, stop once that is the larger error."""
+    zero, miss = torch.zeros_like(start.merit), dual.miss(start)
+    limit = _STEPS + _STEPS_PER_ROW * min(start.multiplier.shape[-1], 500)
+
+    def is_met(point: Point, miss: Tensor) -> Tensor:
+        return (miss <= tolerance) & (point.pull.abs().sum(-1, keepdim=True) == 0 if point.pull.shape[-1] else True)
+
+    def step(dual: Dual, state: Ascent) -> Ascent:
+        line, radius, reach, ray = _line(dual, state)
+        point, length = line_search.search(dual, state.point, line)
+        miss, steps, has_gained = dual.miss(point), state.steps + 1, point.merit < 0.9 * state.best_merit
+        fruitless = torch.where(has_gained, 0.0, state.fruitless + 1)
+        is_stuck = (
+            (length == 0) | (fruitless >= torch.where(miss < _near(dual), 2, _FRUITLESS_STEPS)) | (steps >= limit)
+        )
+        done = is_met(point, miss) | is_stuck
+        if dual.proximal is not None:
+            done |= (length >= 1) & (miss < 1e-3) & _is_close_enough(dual.proximal, point, length * line.slope)
+        elif dual.program.matrix is not None:
+            done |= (miss <= _NEAR) & (point.merit <= _NEAR * point.x.norm(dim=-1, keepdim=True))
+        is_suspect = (length > 4) | (fruitless % 4 == 2) | is_stuck | (steps % 8 == 0)
+        if (is_suspect & (miss > 1e3 * tolerance)).any():
+            is_infeasible = _is_infeasible(dual, point, ray())
+            point = point._replace(status=point.status.masked_fill(is_infeasible, Status.INFEASIBLE))
+            done |= is_infeasible
+        gone = length * reach
+        longer = torch.maximum(radius, torch.minimum(8 * torch.maximum(radius, gone), 1e3 * gone))
+        radius = torch.where(length >= 1, longer, torch.maximum(4 * gone, radius * length))
+        return Ascent(
+            point, miss, radius, torch.where(has_gained, point.merit, state.best_merit), fruitless, steps, done
+        )
+
+    done = is_met(start, miss) | (start.status != Status.OPTIMAL)
+    return batches.until_done(step, dual, Ascent(start, miss, zero + torch.nan, start.merit, zero, zero, done))
+
+
+def _is_close_enough(proximal: Proximal, point: Point, gain: Tensor) -> Tensor:
+    """Tell whether the error that is left is small beside the move from the centre."""
+    moves = (point.x - proximal.centre).square()
+    is_met = point.merit.square() <= 0.01 * moves.sum(-1, keepdim=True)
+    return is_met & (gain <= (proximal.stiffness * moves).sum(-1, keepdim=True))
+
+
+def _is_infeasible(dual: Dual, point: Point, ray: Tensor) -> Tensor:
+    size = point.x.abs().amax(-1, keepdim=True) + point.merit
+    one, other = (rays.proves_infeasible(dual.program, point.x, each, size) for each in (ray, point.multipliers()))
+    return one | other
+
+
+def _near(dual: Dual) -> float:
+    return max(_NEAR, 4 * dual.program.problem.statement.resolution)
+
+
+def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, Callable[[], Tensor]]:
+    """Return the line of the next step, the radius that it was damped to, its length, and a likely ray."""
+    program, point = dual.program, state.point
+    multiplier = point.multipliers()
+    lagrangian = Lagrangian(program, point.x, multiplier)
+    kkt = lagrangian.linearisation(torch.zeros_like(point.merit))
+    binds = dual.inner.is_equality or (point.inner_multiplier != 0) | (program.inner.low == program.inner.high)
+    added = None if dual.proximal is None else dual.proximal.stiffness
+    system = lagrangian.system(kkt, program.rows(program.limits, point.x), binds, added)
+
+    excess = point.excess
+    side = torch.where(dual.is_equality, 0.0, torch.where(point.multiplier == 0, excess, point.multiplier).sign())
+    norms = dual.norms(point.x)
+    radius = state.radius
+    if radius.isnan().any():
+        radius = torch.where(radius.isnan(), _first_radius(dual, point, kkt), radius)
+    damping = (excess / norms).norm(dim=-1, keepdim=True) / radius * norms.square()
+
+    v, inner_nu, rise = None, 0.0, system.padded(excess, 0.0)
+    if program.matrix is not None:
+        v = system.stiffness.comply(-point.pull)
+        inner_nu, outer = system.reduced(v, 0.0)
+        rise = rise + outer
+    works = system.padded((side != 0) | dual.is_equality, True)
+    model = _Model(rise, *(system.padded(each, 0.0) for each in (point.multiplier, side, damping)))
+    step = _signed_step(system, model, works)
+
+    def ray() -> Tensor:
+        # Without damping, the step is nearly all along the direction in which the dual is flat.
+        free = _signed_step(
+            system, model._replace(multiplier=0 * model.multiplier, damping=1e-14 * model.damping), works
+        )
+        return system.completed(0.0, free)[:, : multiplier.shape[-1]]
+
+    nu = system.completed(inner_nu, step)
+    anchor_step = point.anchor if v is None else point.x + v - system.stiffness.comply_to_rows(nu) - point.anchor
+    step = step[:, : side.shape[-1]]
+    ends = point.totals - excess
+    slope = line_search.slope_at(point, step, anchor_step, ends)
+    patience = torch.where((state.miss < _NEAR) & (program.matrix is None), 3, inf)
+    inner_step = nu[:, : point.inner_multiplier.shape[-1]]
+    starts = (point.multiplier, point.anchor, point.inner_multiplier)
+    line = line_search.Line(*starts, step, anchor_step, inner_step, ends, side, slope, 0.7 * state.best_merit, patience)
+    return line, radius, (step * norms).norm(dim=-1, keepdim=True), ray
+
+
+def _first_radius(dual: Dual, point: Point, kkt: Linearisation) -> Tensor:
+    """Return a change of the slopes that would move every entry by a few times the usual size."""
+    size = point.x.abs().sum(-1, keepdim=True) + point.merit
+    if dual.proximal is not None:
+        compliance = dual.program.length / (dual.proximal.stiffness + dual.diagonal).mean(-1, keepdim=True)
+    else:
+        compliance = compliance_of(kkt).sum(-1, keepdim=True)
+    slope = torch.where(compliance > 0, size / compliance, point.inner_multiplier.abs().amax(-1, keepdim=True))
+    return 8 * dual.program.length**0.5 * torch.where((slope > 0) & (slope < inf), slope, 1.0)
+
+
+class _Model(NamedTuple):
+    """The quadratic model of the dual, besides its Schur complement."""
+
+    rise: Tensor
+    multiplier: Tensor
+    side: Tensor
+    damping: Tensor
+
+
+def _signed_step(system: System, model: _Model, works: Tensor) -> Tensor:
+    """Return a step on which the model rises, and after which every multiplier still has its sign."""
+    if not system.outer:
+        return model.rise
+    newton = system.factored(works, model.damping)(model.rise)
+    if not ((model.multiplier + newton) * model.side < 0).any():
+        return newton
+    step = _pinned(system, model, works, newton, all_at_once=True)
+    gain = (step * (model.rise - 0.5 * (times(system.schur, step) + model.damping * step))).sum(-1, keepdim=True)
+    return (
+        step
+        if (gain > 0).all()
+        else torch.where(gain > 0, step, _pinned(system, model, works, newton, all_at_once=False))
+    )
+
+
+def _pinned(system: System, model: _Model, works: Tensor, target: Tensor, *, all_at_once: bool) -> Tensor:
+    """Hold at 0 the multipliers that would pass it, and solve for the rest. One at a time, the model never falls."""
+    step = held = torch.zeros_like(target)
+    while (crosses := works & ((model.multiplier + target) * model.side < 0)).any():
+        if not all_at_once:
+            share = torch.where(crosses, (model.multiplier + step) / (step - target), 1.0).nan_to_num(0.0)
+            first = share.amin(-1, keepdim=True)
+            step, crosses = step + first * (target - step), crosses & (share <= first)
+        works, held = works & ~crosses, torch.where(crosses, -model.multiplier, held)
+        target = held + system.factored(works, model.damping)(model.rise - times(system.schur, held))
+    return target

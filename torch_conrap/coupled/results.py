@@ -1,0 +1,49 @@
+"""What a ``Solution`` reads from the answer of a coupled problem. The batch keeps its axes here."""
+
+from math import inf
+
+import torch
+from torch import Tensor
+
+from torch_conrap.coupled.lagrangian import Lagrangian
+from torch_conrap.coupled.program import Program
+from torch_conrap.errors import Status
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.coupling import role_of
+from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.terms.base import remade
+
+
+def limit_multipliers(problem: Problem, answer: Answer) -> list[Tensor]:
+    """Return each limit's multipliers. One with a single total has no axis for its rows."""
+    coupling, start, found = problem.statement.coupling, 1, []
+    for at, limit in enumerate(() if coupling is None else coupling.limits):
+        count = problem.named(f"{role_of(at)}:at_most").shape[-1]
+        own, start = answer.multiplier[..., start : start + count], start + count
+        found.append(own.squeeze(-1) if limit.kind == "total" else own)
+    return found
+
+
+def further_value(problem: Problem, answer: Answer, counted: Tensor) -> Tensor:
+    """Return the matrix's part of the objective, and a zero that gives each limit its gradient at a vertex too."""
+    program, x = Program(problem), torch.where(counted, answer.x, 0.0)
+    value = torch.zeros_like(answer.multiplier[..., :1])
+    if program.matrix is not None:
+        value = value + 0.5 * (x * program.matrix.times(x)).sum(-1, keepdim=True)
+    for limit, multiplier in program.by_limit(program.stated, finite_or(answer.multiplier.detach(), 0.0))[1:]:
+        if limit.is_linear:
+            usage = limit.use(program.entries, x)
+        else:  # what is left out must not reach the gradient either
+            safe = remade(limit.usage, [torch.where(counted, own, 0.5) for own in limit.usage.parameters().values()])
+            usage = torch.where(counted, safe.value(torch.where(counted, x, 0.5)), 0.0)
+        end = finite_or(torch.where(multiplier < 0, limit.low, limit.high), 0.0)
+        excess = finite_or(limit.pattern.sum(usage) - end, 0.0)
+        value = value + (multiplier * (excess - excess.detach())).sum(-1, keepdim=True)
+    return value
+
+
+def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
+    """Return the largest relative violation of the KKT conditions in each problem."""
+    program = Program(problem)
+    worst = torch.maximum(*Lagrangian(program, answer.x, program.in_own_order(answer.multiplier)).residuals())
+    return torch.where(answer.status == int(Status.EMPTY), 0.0, torch.where(worst == -inf, 0.0, worst))

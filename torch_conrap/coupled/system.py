@@ -1,0 +1,216 @@
+"""The linearised KKT system of a coupled problem, which Newton's method and the backward rule both solve.
+
+    (H + P) v + J' nu = load   on the free set        J v = demand   in the rows that bind
+
+``v`` and the inner limit's ``nu`` are eliminated first. That leaves the Schur complement of the outer rows.
+"""
+
+from collections.abc import Callable, Sequence
+
+import torch
+from torch import Tensor
+
+from torch_conrap import pytorch_state
+from torch_conrap.coupled import matrices, patterns
+from torch_conrap.coupled.matrices import LEAST_PIVOT, Dense, Factored, times
+from torch_conrap.coupled.patterns import Rows
+from torch_conrap.formulas.kkt import Linearisation
+from torch_conrap.graph.elementwise import tiny
+
+# Where the objective has no curvature it is lent this share of what is usual, and refinement takes the loan back.
+_LOAN, _REFINEMENTS_OF_A_LOAN = 1e-7, 3
+# Added to a Schur complement with a unit diagonal, this outweighs its rounding.
+_NOISE = 1e-13
+
+
+def may_hold(condition: Tensor) -> bool:
+    """Tell whether ``condition`` holds anywhere, or cannot be read."""
+    return not pytorch_state.is_plain_eager(condition) or bool(condition.any())
+
+
+def compliance_of(kkt: Linearisation) -> Tensor:
+    """Return ``1 / H`` on the curved free entries, and 0 elsewhere."""
+    return kkt.curved.to(kkt.x.dtype) if kkt.compliance is None else kkt.compliance
+
+
+def curvature_of(kkt: Linearisation) -> Tensor:
+    """Return ``H`` on the free entries, and 0 elsewhere."""
+    compliance = compliance_of(kkt).clamp(min=tiny(kkt.x) ** 0.25)
+    return torch.where(kkt.curved, 1 / compliance, 0.0)
+
+
+class Diagonal:
+    """``H``, which is diagonal. The factors of a low-rank ``P`` join the outer rows."""
+
+    def __init__(self, kkt: Linearisation, matrix: Factored | None, added: Tensor | None) -> None:
+        self.factors = [] if matrix is None else [Rows(patterns.Matrix(matrix.factors.transpose(-1, -2)), None)]
+        self.compliance = compliance_of(kkt)
+        self.share: Tensor | None = None  # of the curvature in use that is the objective's own, if that is not all
+        if added is not None:
+            self.compliance = torch.where(kkt.free, 1 / (curvature_of(kkt) + added), 0.0)
+        elif matrix is not None:
+            own, scale = curvature_of(kkt), _usual(matrix.diagonal() + curvature_of(kkt))
+            is_flat = kkt.free & (own <= LEAST_PIVOT * scale)
+            if may_hold(is_flat):
+                self.compliance = torch.where(is_flat, 1 / (_LOAN * scale), self.compliance)
+                self.share = torch.where(is_flat, own * self.compliance, 1.0)
+        elif kkt.flat is not None and may_hold(kkt.flat):
+            largest = self.compliance.detach().amax(-1, keepdim=True)
+            self.compliance = torch.where(kkt.flat, torch.where(largest > 0, largest / _LOAN, 1.0), self.compliance)
+            self.share = (~kkt.flat).to(kkt.x.dtype)
+        self.has_loan, self.is_curved = self.share is not None, self.compliance > 0
+
+    def comply(self, load: Tensor) -> Tensor:
+        """Return the ``v`` that a load alone would cause."""
+        return torch.where(self.is_curved, load, 0.0) * self.compliance
+
+    def comply_to_rest(self, load: Tensor, v: Tensor) -> Tensor:
+        """Return ``comply`` of the part of the load that ``v`` does not bear."""
+        return self.comply(load) - (v if self.share is None else self.share * v)
+
+    def grams(self, inner: Rows, outer: Sequence[Rows]) -> tuple[Tensor, Tensor, Tensor]:
+        """Return ``J H^-1 J'``: its diagonal for the inner rows, its block between inner and outer, and the outer."""
+        self.stack, weight = [inner, *outer], self.compliance
+        own = inner.times(inner.rated(weight))
+        if not outer:
+            return own, own.unsqueeze(-1)[..., :0], own.unsqueeze(-1)[:, :0, :0]
+        blocks: list[list[Tensor]] = []
+        for i, one in enumerate(outer):
+            above = [blocks[j][i].transpose(-1, -2) for j in range(i)]
+            blocks.append(above + [patterns.gram(one, other, weight) for other in outer[i:]])
+        between = patterns.joined([patterns.gram(inner, rows, weight) for rows in outer])
+        return own, between, patterns.joined([patterns.joined(row) for row in blocks], -2)
+
+    def comply_to_rows(self, nu: Tensor) -> Tensor:
+        """Return ``comply(J' nu)``, for the rows that ``grams`` has got."""
+        return self.compliance * patterns.transposed(self.stack, nu)
+
+
+class Block:
+    """``H + P`` for a dense ``P``. The methods are those of ``Diagonal``."""
+
+    def __init__(self, kkt: Linearisation, matrix: Dense, added: Tensor | None, rounding: float) -> None:
+        self.matrix, self.factors = matrix, list[Rows]()
+        self.curvature = curvature_of(kkt) if added is None else curvature_of(kkt) + added
+        free, self.has_loan = matrices.FreeBlock(matrix.matrix, kkt.free), False
+        block = free.plus(self.curvature)
+        if added is None:
+            is_singular = ~matrices.is_positive_definite(block).unsqueeze(-1)
+            if may_hold(is_singular):
+                loan = max(_LOAN, 2 * rounding) * _usual(matrix.diagonal().clamp(min=0.0) + self.curvature)
+                block, self.has_loan = free.plus(self.curvature + is_singular * loan), True
+        self.inverse_times = free.solver(block)
+
+    def comply(self, load: Tensor) -> Tensor:
+        return self.inverse_times(load.unsqueeze(-1)).squeeze(-1)
+
+    def comply_to_rest(self, load: Tensor, v: Tensor) -> Tensor:
+        return self.comply(load - self.matrix.times(v) - self.curvature * v)
+
+    def grams(self, inner: Rows, outer: Sequence[Rows]) -> tuple[Tensor, Tensor, Tensor]:
+        rows = patterns.joined([each.dense(self.curvature) for each in (inner, *outer)], -2)
+        self.responses = self.inverse_times(rows.mT)
+        whole = rows @ self.responses
+        return whole[:, 0, :1], whole[:, :1, 1:], whole[:, 1:, 1:]
+
+    def comply_to_rows(self, nu: Tensor) -> Tensor:
+        return times(self.responses, nu)
+
+
+def _usual(diagonal: Tensor) -> Tensor:
+    """Return a positive scale for each entry, close to its own diagonal entry unless that is next to nothing."""
+    diagonal = diagonal.detach()
+    least = torch.where(diagonal > 0, diagonal, torch.inf).amin(-1, keepdim=True)
+    mean = diagonal.mean(-1, keepdim=True)
+    return torch.where(mean > 0, diagonal + torch.maximum(least, 1e-4 * mean), 1.0)
+
+
+class System:
+    """The system at one point. Vectors over the outer rows go on with one value for each factor."""
+
+    def __init__(
+        self, stiffness: Diagonal | Block, inner: Rows, inner_binds: Tensor | bool, outer: Sequence[Rows]
+    ) -> None:
+        self.stiffness, self.inner, self.outer = stiffness, inner, [*outer, *stiffness.factors]
+        self.factors = sum(rows.pattern.count for rows in stiffness.factors)
+        own, self.between, whole = stiffness.grams(inner, self.outer)
+        binds = inner_binds & (own > tiny(own) ** 0.5)
+        self.inverse = binds / torch.where(binds, own, 1.0)
+        self.influence = self.between * self.inverse.unsqueeze(-1)
+        if self.factors:
+            whole = whole + torch.diag(self.padded(whole.new_zeros(whole.shape[-1] - self.factors), 1.0))
+        # A row that depends on the inner ones cancels to the rounding of what it was before.
+        self.scale = whole.diagonal(dim1=-2, dim2=-1).detach()
+        self.schur = whole - self.between.transpose(-1, -2) @ self.influence
+
+    def padded(self, value: Tensor, filler: float) -> Tensor:
+        """Return a value per outer row, followed by ``filler`` for each factor."""
+        return (
+            torch.cat([value, value.new_full((*value.shape[:-1], self.factors), filler)], -1) if self.factors else value
+        )
+
+    def factored(self, binds: Tensor, damping: Tensor | None = None) -> Callable[[Tensor], Tensor]:
+        """Return what solves with the Schur complement on the rows that bind.
+
+        Without a ``damping`` for its diagonal, a row that depends on those before it is left out, and its ``nu`` is 0.
+        """
+        scale = self.scale if damping is None else self.scale + damping
+        binds = binds & (scale > tiny(scale) ** 0.5)
+        unit = torch.where(binds, scale, torch.inf).rsqrt()
+        scaled = self.schur * (unit.unsqueeze(-1) * unit.unsqueeze(-2))
+        if damping is None:
+            kept = _independent(
+                scaled.detach(), binds, self.padded(binds.new_zeros(binds.shape[-1] - self.factors), True)
+            )
+            if may_hold(kept != binds):
+                unit, scaled = unit * kept, scaled * (kept.unsqueeze(-1) & kept.unsqueeze(-2))
+            added = (~kept).to(scale.dtype)
+        else:
+            added = torch.where(binds, damping / scale + _NOISE / 10, 1.0)
+        lower = torch.linalg.cholesky_ex(scaled + torch.diag_embed(added)).L
+        return lambda side: unit * matrices.cholesky_solve(lower, (unit * side).unsqueeze(-1)).squeeze(-1)
+
+    def reduced(self, v: Tensor, inner_demand: Tensor | float) -> tuple[Tensor, Tensor]:
+        """Return the inner ``nu`` that makes ``v`` meet its demand, and the outer rows of the ``v`` that results."""
+        inner_nu = (self.inner.times(v) - inner_demand) * self.inverse
+        if not self.outer:
+            return inner_nu, self.scale
+        outer = patterns.joined([rows.times(v) for rows in self.outer])
+        return inner_nu, outer - times(self.between.transpose(-1, -2), inner_nu)
+
+    def completed(self, inner_nu: Tensor | float, outer_nu: Tensor) -> Tensor:
+        """Return the whole ``nu``, given that of ``reduced`` and the outer one."""
+        return torch.cat([inner_nu - times(self.influence, outer_nu), outer_nu], -1) if self.outer else inner_nu
+
+    def solve(self, outer_binds: Tensor, load: Tensor, demand: Tensor, *, is_rough: bool = False) -> tuple[Tensor, Tensor]:
+        """Return ``v`` and ``nu``. Along a direction in which the minimiser is not unique, ``v`` is about 0."""
+        stiffness, stack, count = self.stiffness, [self.inner, *self.outer], self.inner.pattern.count
+        solve_outer = self.factored(self.padded(outer_binds, True)) if self.outer else None
+        demand = self.padded(demand, 0.0)
+
+        def estimate(v: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
+            inner_demand, outer_demand = demand.split([count, demand.shape[-1] - count], -1)
+            inner_nu, outer = self.reduced(v, inner_demand)
+            nu = inner_nu if solve_outer is None else self.completed(inner_nu, solve_outer(outer - outer_demand))
+            return v - stiffness.comply_to_rows(nu), nu
+
+        v, nu = estimate(stiffness.comply(load), demand)
+        steps = _REFINEMENTS_OF_A_LOAN if stiffness.has_loan else 0 if is_rough else 1
+        for _ in range(steps):
+            unmet = demand - patterns.joined([rows.times(v) for rows in stack])
+            if self.factors:  # their nu is the loadings of v
+                unmet = unmet + nu * self.padded(self.scale.new_zeros(nu.shape[-1] - self.factors), 1.0)
+            more_v, more_nu = estimate(stiffness.comply_to_rest(load - patterns.transposed(stack, nu), v), unmet)
+            v, nu = v + more_v, nu + more_nu
+        if stiffness.has_loan:  # what the loan alone resists grows by the same amount in every step
+            v = v - (steps + 1) * more_v
+        return v, nu[:, : -self.factors] if self.factors else nu
+
+
+def _independent(scaled: Tensor, binds: Tensor, always: Tensor) -> Tensor:
+    """Tell which rows have a pivot of their own, where that of a dependent one is only what was added to all."""
+    added = torch.where(binds, torch.full_like(scaled[:, 0], _NOISE), 1.0)
+    lower = torch.linalg.cholesky_ex(scaled + torch.diag_embed(added)).L
+    identity = torch.eye(scaled.shape[-1], dtype=scaled.dtype, device=scaled.device)
+    borrowed = _NOISE * torch.linalg.solve_triangular(lower, identity, upper=False).square().sum(-1)
+    return binds & ((borrowed < 0.1) | always)

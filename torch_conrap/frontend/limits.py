@@ -1,0 +1,86 @@
+"""A limit as a caller states it."""
+
+from collections.abc import Sequence
+from math import inf
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torch_conrap.frontend import arrays, conversion
+from torch_conrap.frontend.options import Value
+from torch_conrap.terms import Linear, Term
+
+
+class Limit:
+    """``at_least <= sum(weights * x) <= at_most``, for the ``limits`` of ``solve``, ``solve_qp`` and the projections.
+
+    With ``segments`` it holds in each group of entries, and the id -1 is in no group. A ``matrix`` of shape
+    ``(..., m, n)`` limits ``matrix @ x``. A convex term as ``usage`` limits ``sum(usage(x))`` from above.
+    The ends have a last axis for the groups or the matrix's rows, and otherwise the shape of a budget.
+
+    >>> sectors = tc.Limit(segments=[0, 0, 1, 1], at_most=0.6)
+    >>> tc.project_simplex(torch.tensor([0.6, 0.5, 0.1, 0.0]), limits=[sectors])
+    tensor([0.3500, 0.2500, 0.2500, 0.1500])
+    """
+
+    def __init__(
+        self,
+        weights: Value = 1.0,
+        *,
+        at_least: Value = -inf,
+        at_most: Value = inf,
+        matrix: Value | None = None,
+        usage: Term | None = None,
+        segments: Value | None = None,
+        num_segments: int | None = None,
+    ) -> None:
+        has_weights = not (conversion.is_number(weights) and weights == 1)
+        given = {"weights": has_weights, "matrix": matrix is not None, "usage": usage is not None}
+        if len(names := [name for name, is_given in given.items() if is_given]) > 1:
+            raise ValueError(f"a Limit takes one of weights, matrix and usage, got {' and '.join(names)}")
+        if usage is not None and not isinstance(usage, Term):
+            raise TypeError(f"usage must be a term such as tc.terms.Absolute(...), got {usage!r:.80}")
+        if (
+            usage is not None
+            and type(usage) is not Linear
+            and not (conversion.is_number(at_least) and at_least == -inf)
+        ):
+            raise ValueError(
+                f"at_least must be left out with a nonlinear usage, or the problem is not convex; got {at_least!r:.80}"
+            )
+        if matrix is not None and segments is not None:
+            raise ValueError("a Limit takes a matrix or segments, got both; the rows of a matrix can be any groups")
+        if segments is None and num_segments is not None:
+            raise ValueError(f"num_segments needs segments, got num_segments={num_segments!r} alone")
+        self.weights, self.at_least, self.at_most, self.matrix, self.usage = weights, at_least, at_most, matrix, usage
+        self.segments, self.num_segments = segments, num_segments
+        if segments is not None and num_segments is None:
+            self.num_segments = _count_of(segments)
+
+    def __repr__(self) -> str:
+        defaults = vars(Limit())
+        changed = {
+            name: x for name, x in vars(self).items() if type(x) is not type(defaults[name]) or x != defaults[name]
+        }
+        return f"Limit({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
+
+
+def as_limits(limits: Any) -> Sequence[Limit]:
+    """Return the argument ``limits``, if it is valid."""
+    if limits is None:
+        return ()
+    if not isinstance(limits, (list, tuple)) or not all([isinstance(each, Limit) for each in limits]):  # noqa: C419
+        raise TypeError(f"limits must be a list of tc.Limit, got {limits!r:.80}")
+    return limits
+
+
+def _count_of(segments: Any) -> int:
+    """Count the groups at once, so that a compiler that meets the limit later needs no data for it."""
+    if isinstance(segments, (list, tuple, range)) and all([type(each) is int for each in segments]):  # noqa: C419
+        return max([-1, *segments]) + 1
+    segments = arrays.whole("segments", segments)
+    ids, _ = conversion.as_segments(
+        segments, None, segments.device if isinstance(segments, Tensor) else torch.device("cpu")
+    )
+    return max(int(ids.max()) + 1, 0) if len(ids) else 0

@@ -1,0 +1,52 @@
+"""The one place that tells a problem with one budget from a coupled one."""
+
+from collections.abc import Mapping, Sequence
+
+from torch import Tensor
+
+from torch_conrap.backends import dispatch
+from torch_conrap.backends.protocol import Attempt
+from torch_conrap.coupled import gradients as coupled_gradients
+from torch_conrap.coupled import running
+from torch_conrap.formulas import gradients
+from torch_conrap.problem.problem import Answer, Problem
+
+
+def run(problem: Problem) -> Attempt:
+    """Solve a batch, without regard to gradients."""
+    return dispatch.run(problem) if problem.statement.coupling is None else running.run(problem)
+
+
+def pull_back(
+    problem: Problem,
+    answer: Answer,
+    wanted: tuple[str, ...],
+    cotangents: gradients.Cotangents,
+    workspace: Sequence[Tensor],
+    *,
+    may_use_kernel: bool,
+) -> dict[str, Tensor]:
+    """Return the gradient of each wanted operand, in ``gradient_shape``."""
+    if problem.statement.coupling is not None:
+        return coupled_gradients.pull_back(problem, answer, wanted, cotangents)
+    backend = dispatch.backend_for(problem.statement, problem.device) if may_use_kernel else dispatch.TENSORS
+    return backend.pull_back(problem, answer, wanted, cotangents, workspace)
+
+
+def gradient_shape(problem: Problem, name: str) -> Sequence[int]:
+    """Return the shape of an operand's gradient, which autograd sums down to the operand's own."""
+    if problem.statement.coupling is not None:
+        return problem.named(name).shape
+    return problem.per_problem_shape if name == "budget" else problem.shape
+
+
+def push_forward(problem: Problem, answer: Answer, tangents: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:
+    """Return the tangents of ``x`` and of the multipliers."""
+    rules = gradients if problem.statement.coupling is None else coupled_gradients
+    return rules.push_forward(problem, answer, tangents)
+
+
+def gains_by_reading(problem: Problem) -> bool:
+    """Tell whether the backward pass is better left out of a traced graph, to run on real tensors."""
+    statement = problem.statement._replace(num_segments=None)  # a symbolic count has no hash
+    return statement.coupling is not None or dispatch.backend_for(statement, problem.device) is not dispatch.TENSORS

@@ -1,0 +1,54 @@
+"""What ties a problem's entries together besides its budget: limits, and a matrix in the objective.
+
+The parameters of a limit's usage are operands like those of any term, named as in ``"limits[0].linear"``.
+An operand whose last axis does not run over the entries has a colon in its name, as in ``"limits[0]:at_most"``.
+A matrix is flattened into that one axis, so that all operands share their batch axes.
+"""
+
+from typing import NamedTuple
+
+from torch_conrap.terms.base import Maker
+
+# The operand that holds the objective's matrix P in full, or the factors F of P = F F'.
+DENSE, FACTORS = "P:dense", "P:factors"
+
+
+class LimitForm(NamedTuple):
+    """A limit without its data."""
+
+    kind: str  # "total", "segments", "matrix", or for a transport plan "rows" or "columns"
+    usage: Maker
+    parameters: tuple[str, ...]
+
+
+class Coupling(NamedTuple):
+    """The part of a statement that makes it more than one budget."""
+
+    limits: tuple[LimitForm, ...]
+    matrix: str  # DENSE, FACTORS, or "" for none
+    method: str  # that of solve_qp
+    result_rounding: float  # the epsilon of float32, unless the caller gets float64
+    matrix_rounding: float  # the epsilon of the type that the matrix came in
+
+    def names(self) -> tuple[str, ...]:
+        """Return the names of the operands that it adds."""
+        names = [self.matrix] if self.matrix else []
+        for at, limit in enumerate(self.limits):
+            own = ["at_least", "at_most"] + [limit.kind] * (limit.kind in ("segments", "matrix"))
+            names += [f"{role_of(at)}.{name}" for name in limit.parameters] + [f"{role_of(at)}:{name}" for name in own]
+        return tuple(names)
+
+
+def role_of(at: int) -> str:
+    """Return what the names of a limit's operands begin with."""
+    return f"limits[{at}]"
+
+
+def has_own_axis(name: str) -> bool:
+    """Tell whether the last axis of an operand runs over something other than the entries."""
+    return ":" in name
+
+
+def holds_ids(name: str) -> bool:
+    """Tell whether an operand is a vector of ids, which a whole batch shares."""
+    return name == "segments" or name.endswith(":segments")
