@@ -14,7 +14,7 @@ from torch_conrap.problem.problem import Operand, Problem
 # Dense problems are solved in chunks of about this many matrix entries, so that memory does not grow with the batch.
 _CHUNK_ENTRIES = 2**22
 # Dropping finished problems costs about as much as taking this many entries along for one more step.
-_WORTH_DROPPING = 2**14
+_WORTH_DROPPING = 2**12
 
 
 def chunks(problem: Problem) -> Iterator[tuple[Tensor | None, Problem]]:

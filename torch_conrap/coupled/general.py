@@ -23,6 +23,7 @@ from torch_conrap.terms import SquaredDistance
 
 # The proximal term of each round, as a share of the problem's own scale. A weak one magnifies rounding, so it comes late.
 _WEIGHTS = (
+    0.3,
     3e-2,
     3e-3,
     3e-4,

@@ -27,6 +27,7 @@ class Line(NamedTuple):
     side: Tensor  # the sign that each multiplier must keep, or 0
     slope: Tensor  # at the start
     good_merit: Tensor  # a point with no more than this is taken, whatever its slope
+    overshoot: Tensor  # how far below 0 the slope may be at a point that is taken, as a share of the first
     patience: Tensor  # the number of tries
 
 
@@ -74,8 +75,8 @@ def _probe(dual: Dual, line: Line, length: Tensor) -> tuple[Point, Tensor]:
 
 
 def _is_taken(line: Line, point: Point, slope: Tensor) -> Tensor:
-    is_near_top = (slope >= -1e-6 * line.slope) & (slope <= 0.5 * line.slope)
-    return is_near_top | ((point.merit <= line.good_merit) & (slope > -inf))
+    is_near_top = (slope >= -line.overshoot * line.slope) & (slope <= 0.6 * line.slope)
+    return is_near_top | ((point.merit <= line.good_merit) & (slope > -inf)) | (line.good_merit == inf)
 
 
 def _try_again(dual: Dual, state: _Search) -> _Search:
@@ -89,7 +90,7 @@ def _narrowed(state: _Search, point: Point, slope: Tensor) -> _Search:
     low, high = found.length, torch.where(rises, state.high, length)
 
     # The slope is often straight in pieces, so the secant through the last two points tends to be exact.
-    secant = length + (0.01 * line.slope - slope) * (length - state.last_length) / (slope - state.last_slope)
+    secant = length + (0.1 * line.slope - slope) * (length - state.last_length) / (slope - state.last_slope)
     middle = torch.where(low > 0, (low * high).sqrt(), high / 4 ** tries.clamp(max=6))
     is_inside = (secant > low + 1e-3 * (high - low)) & (secant < high) & (tries % 3 != 0)
     shrinks = line.multiplier_step * line.side < 0

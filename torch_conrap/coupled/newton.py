@@ -41,8 +41,11 @@ def maximise(dual: Dual, start: Point, tolerance: float) -> Ascent:
     zero, miss = torch.zeros_like(start.merit), dual.miss(start)
     limit = _STEPS + _STEPS_PER_ROW * min(start.multiplier.shape[-1], 500)
 
-    def is_met(point: Point, miss: Tensor) -> Tensor:
-        return (miss <= tolerance) & (point.pull.abs().sum(-1, keepdim=True) == 0 if point.pull.shape[-1] else True)
+    def is_met(dual: Dual, point: Point, miss: Tensor) -> Tensor:
+        if dual.proximal is None and dual.program.matrix is None:
+            return miss <= tolerance
+        # The finish has to follow anyway, and takes over from here.
+        return (miss <= _NEAR) & (point.merit <= _NEAR * point.x.norm(dim=-1, keepdim=True))
 
     def step(dual: Dual, state: Ascent) -> Ascent:
         line, radius, reach, ray = _line(dual, state)
@@ -52,11 +55,9 @@ def maximise(dual: Dual, start: Point, tolerance: float) -> Ascent:
         is_stuck = (
             (length == 0) | (fruitless >= torch.where(miss < _near(dual), 2, _FRUITLESS_STEPS)) | (steps >= limit)
         )
-        done = is_met(point, miss) | is_stuck
+        done = is_met(dual, point, miss) | is_stuck
         if dual.proximal is not None:
             done |= (length >= 1) & (miss < 1e-3) & _is_close_enough(dual.proximal, point, length * line.slope)
-        elif dual.program.matrix is not None:
-            done |= (miss <= _NEAR) & (point.merit <= _NEAR * point.x.norm(dim=-1, keepdim=True))
         is_suspect = (length > 4) | (fruitless % 4 == 2) | is_stuck | (steps % 8 == 0)
         if (is_suspect & (miss > 1e3 * tolerance)).any():
             is_infeasible = _is_infeasible(dual, point, ray())
@@ -69,7 +70,7 @@ def maximise(dual: Dual, start: Point, tolerance: float) -> Ascent:
             point, miss, radius, torch.where(has_gained, point.merit, state.best_merit), fruitless, steps, done
         )
 
-    done = is_met(start, miss) | (start.status != Status.OPTIMAL)
+    done = is_met(dual, start, miss) | (start.status != Status.OPTIMAL)
     return batches.until_done(step, dual, Ascent(start, miss, zero + torch.nan, start.merit, zero, zero, done))
 
 
@@ -129,10 +130,13 @@ def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, 
     step = step[:, : side.shape[-1]]
     ends = point.totals - excess
     slope = line_search.slope_at(point, step, anchor_step, ends)
-    patience = torch.where((state.miss < _NEAR) & (program.matrix is None), 3, inf)
+    patience = torch.where(point.merit < 10 * _NEAR * point.x.norm(dim=-1, keepdim=True), 4, inf)
+    good_merit = (0.7 * state.best_merit).masked_fill(state.done, inf)  # a finished problem must not prolong the search
+    # Only a point before the top is sure to be higher, so insist on one when progress is slow.
+    overshoot = torch.where(state.fruitless < 3, 0.6, 1e-6)
     inner_step = nu[:, : point.inner_multiplier.shape[-1]]
     starts = (point.multiplier, point.anchor, point.inner_multiplier)
-    line = line_search.Line(*starts, step, anchor_step, inner_step, ends, side, slope, 0.7 * state.best_merit, patience)
+    line = line_search.Line(*starts, step, anchor_step, inner_step, ends, side, slope, good_merit, overshoot, patience)
     return line, radius, (step * norms).norm(dim=-1, keepdim=True), ray
 
 

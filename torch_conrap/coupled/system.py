@@ -6,6 +6,7 @@
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -21,6 +22,8 @@ from torch_conrap.graph.elementwise import tiny
 _LOAN, _REFINEMENTS_OF_A_LOAN = 1e-7, 3
 # Added to a Schur complement with a unit diagonal, this outweighs its rounding.
 _NOISE = 1e-13
+# With all pivots above this, it loses too few digits to be worth a refinement.
+_SOUND_PIVOT = 0.03
 
 
 def may_hold(condition: Tensor) -> bool:
@@ -58,6 +61,7 @@ class Diagonal:
             largest = self.compliance.detach().amax(-1, keepdim=True)
             self.compliance = torch.where(kkt.flat, torch.where(largest > 0, largest / _LOAN, 1.0), self.compliance)
             self.share = (~kkt.flat).to(kkt.x.dtype)
+        self.is_sound = kkt.entries.is_well_conditioned and matrix is None
         self.has_loan, self.is_curved = self.share is not None, self.compliance > 0
 
     def comply(self, load: Tensor) -> Tensor:
@@ -90,7 +94,7 @@ class Block:
     """``H + P`` for a dense ``P``. The methods are those of ``Diagonal``."""
 
     def __init__(self, kkt: Linearisation, matrix: Dense, added: Tensor | None, rounding: float) -> None:
-        self.matrix, self.factors = matrix, list[Rows]()
+        self.matrix, self.factors, self.is_sound = matrix, list[Rows](), False
         self.curvature = curvature_of(kkt) if added is None else curvature_of(kkt) + added
         free, self.has_loan = matrices.FreeBlock(matrix.matrix, kkt.free), False
         block = free.plus(self.curvature)
@@ -131,6 +135,7 @@ class System:
     def __init__(
         self, stiffness: Diagonal | Block, inner: Rows, inner_binds: Tensor | bool, outer: Sequence[Rows]
     ) -> None:
+        self.is_sound = True  # as far as its factorisations have shown
         self.stiffness, self.inner, self.outer = stiffness, inner, [*outer, *stiffness.factors]
         self.factors = sum(rows.pattern.count for rows in stiffness.factors)
         own, self.between, whole = stiffness.grams(inner, self.outer)
@@ -159,6 +164,10 @@ class System:
         unit = torch.where(binds, scale, torch.inf).rsqrt()
         scaled = self.schur * (unit.unsqueeze(-1) * unit.unsqueeze(-2))
         if damping is None:
+            lower = torch.linalg.cholesky_ex(scaled + torch.diag_embed((~binds).to(scale.dtype)))
+            self.is_sound = not may_hold((lower.info != 0) | ~(lower.L.diagonal(dim1=-2, dim2=-1) > _SOUND_PIVOT).all(-1))
+            if self.is_sound:
+                return partial(_solve, lower.L, unit)
             kept = _independent(
                 scaled.detach(), binds, self.padded(binds.new_zeros(binds.shape[-1] - self.factors), True)
             )
@@ -167,8 +176,7 @@ class System:
             added = (~kept).to(scale.dtype)
         else:
             added = torch.where(binds, damping / scale + _NOISE / 10, 1.0)
-        lower = torch.linalg.cholesky_ex(scaled + torch.diag_embed(added)).L
-        return lambda side: unit * matrices.cholesky_solve(lower, (unit * side).unsqueeze(-1)).squeeze(-1)
+        return partial(_solve, torch.linalg.cholesky_ex(scaled + torch.diag_embed(added)).L, unit)
 
     def reduced(self, v: Tensor, inner_demand: Tensor | float) -> tuple[Tensor, Tensor]:
         """Return the inner ``nu`` that makes ``v`` meet its demand, and the outer rows of the ``v`` that results."""
@@ -195,7 +203,7 @@ class System:
             return v - stiffness.comply_to_rows(nu), nu
 
         v, nu = estimate(stiffness.comply(load), demand)
-        steps = _REFINEMENTS_OF_A_LOAN if stiffness.has_loan else 0 if is_rough else 1
+        steps = _REFINEMENTS_OF_A_LOAN if stiffness.has_loan else 0 if is_rough or (self.is_sound and stiffness.is_sound) else 1
         for _ in range(steps):
             unmet = demand - patterns.joined([rows.times(v) for rows in stack])
             if self.factors:  # their nu is the loadings of v
@@ -205,6 +213,10 @@ class System:
         if stiffness.has_loan:  # what the loan alone resists grows by the same amount in every step
             v = v - (steps + 1) * more_v
         return v, nu[:, : -self.factors] if self.factors else nu
+
+
+def _solve(lower: Tensor, unit: Tensor, side: Tensor) -> Tensor:
+    return unit * matrices.cholesky_solve(lower, (unit * side).unsqueeze(-1)).squeeze(-1)
 
 
 def _independent(scaled: Tensor, binds: Tensor, always: Tensor) -> Tensor:

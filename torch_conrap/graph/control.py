@@ -59,7 +59,8 @@ def iterate(step: Callable[[Tree], Tree], state: Tree, *, is_idempotent: bool = 
 
 def step_unfinished(step: Callable[[Tree], Tree], state: Tree) -> Tree:
     """Take one step of ``iterate`` on tensors."""
-    return map_leaves(lambda kept, new: torch.where(cast(Any, state).done, kept, new), state, step(state))
+    done = cast(Any, state).done
+    return map_leaves(lambda kept, new: kept if new is kept else torch.where(done, kept, new), state, step(state))
 
 
 def _needed_where(condition: Symbol, formula: Callable[[], Tree]) -> Tree:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled.matrices import Factored
-from torch_conrap.coupled.one_budget import factor_steps
+from torch_conrap.coupled.one_budget import factor_steps, gradient_steps
 from torch_conrap.coupled.one_budget.active_set import descend
 from torch_conrap.coupled.one_budget.quadratic_program import QuadraticProgram, dot
 from torch_conrap.formulas import brackets
@@ -54,7 +54,7 @@ def approach(program: QuadraticProgram, *, search: bool) -> tuple[Tensor, Tensor
         cheap_step, _State(unconstrained, zero, finite_or(10 / slope, 1.0), zero + inf, zero + inf, zero, zero > 0)
     )
     state = state._replace(done=_is_solved(program, state.x, state.residual))
-    state = _search_multiplier(program, state, slope) if search else _augmented_lagrangian(program, state)
+    state = _search_multiplier(program, state) if search else _augmented_lagrangian(program, state)
 
     # A short gradient step presses the held entries against their bounds while the budget is restored.
     metric = program.linear.shape[-1] * program.matrix.diagonal()
@@ -125,8 +125,16 @@ class _Search(NamedTuple):
     done: Tensor
 
 
-def _search_multiplier(program: QuadraticProgram, start: _State, slope: Tensor) -> _State:
-    """Find the multiplier by regula falsi. Each point is a true minimiser over the box: clipping is not one."""
+def _search_multiplier(program: QuadraticProgram, start: _State) -> _State:
+    """Find the multiplier in a bracket. Each point is a true minimiser over the box: clipping is not one.
+
+    On a badly conditioned matrix the cheap steps' multiplier is far off, and their slope, which ignores the box, is too
+    steep by up to the condition number. Every wild guess then costs a minimisation that changes most bounds.
+    So the search starts from a feasible point's own multiplier, and follows the slope on the free set.
+    """
+    x, _ = gradient_steps.approach(program)
+    fitted = program.steepest_descent(program.gradient(x), program.matrix.diagonal(), x == program.lower, x == program.upper)
+    start = choose(start.done, lambda: start, lambda: start._replace(x=x, multiplier=fitted.multiplier))
 
     def step(search: _Search) -> _Search:
         state = search.state
@@ -135,16 +143,13 @@ def _search_multiplier(program: QuadraticProgram, start: _State, slope: Tensor) 
         )
         excess = _excess(program, x)
         bracket = brackets.tighten(search.bracket, state.multiplier, excess)
-        # No step is proposed once both ends are known, which leaves the guarded secant.
-        outwards = choose(
-            bracket.high - bracket.low < inf, lambda: excess * torch.nan, lambda: bracket.boost * excess / slope
-        )
-        state = state._replace(
-            x=x, multiplier=brackets.next_point(bracket, state.multiplier, outwards), steps=state.steps + 1
-        )
+        free = (x > program.lower) & (x < program.upper)
+        slope = dot(program.weights, program.matrix.block_solver(free)(program.weights.unsqueeze(-1)).squeeze(-1))
+        following = brackets.next_point(bracket, state.multiplier, finite_or(excess / slope, torch.nan))
+        state = state._replace(x=x, multiplier=following, steps=state.steps + 1)
         return _Search(
             state, bracket, _meets_budget(program, x) | brackets.is_closed(bracket) | (bracket.steps >= _STEP_LIMIT)
         )
 
-    far = torch.full_like(slope, inf)
+    far = torch.full_like(start.multiplier, inf)
     return iterate(step, _Search(start, brackets.enclose(-far, far, far, -far), start.done)).state
