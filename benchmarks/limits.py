@@ -21,7 +21,12 @@ def by_moreau(method: str, P: Tensor, rows: Tensor, ends: Tensor) -> Callable[[T
     solver = Solver(
         len(P), len(rows), *structure, cones, moreau.Settings(solver=method, device="cpu", batch_size=PROBLEMS)
     )
-    return lambda linear: solver.solve(square.values(), limits.values(), linear, ends.repeat(PROBLEMS, 1)).x
+
+    def solve(linear: Tensor) -> Tensor:
+        padded = torch.nn.functional.pad(linear, (0, len(P) - linear.shape[-1]))  # for any further variables
+        return solver.solve(square.values(), limits.values(), padded, ends.repeat(PROBLEMS, 1)).x[:, : linear.shape[-1]]
+
+    return solve
 
 
 def capped(n: int, budget: float, cap: float, rows: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
@@ -89,10 +94,7 @@ def beside_moreau() -> None:
             calls = {"ours": ours}
             # The active-set method needs a definite matrix, and takes minutes at n = 1000.
             for method in ["ipm", "active_set"][: 2 if len(P) == n <= 100 else 1]:
-                peer = by_moreau(method, P, rows, ends)
-                calls[method] = lambda c, peer=peer, extra=len(P) - n: peer(torch.nn.functional.pad(c, (0, extra)))[
-                    :, : c.shape[-1]
-                ]
+                calls[method] = by_moreau(method, P, rows, ends)
                 check_agreement(ours(linear), calls[method](linear), 5e-3)
             found = race({key: both_passes(call, linear) for key, call in calls.items()}, 5, stint=0.1)
             own = found.pop("ours")

@@ -23,6 +23,7 @@ from torch_conrap.functional.projections import (
 from torch_conrap.functional.solution import Solution
 from torch_conrap.functional.solve import solve
 from torch_conrap.functional.solve_qp import solve_qp
+from torch_conrap.functional.transport import soft_assignment, solve_transport
 from torch_conrap.functional.weights import constrain, project_after_step
 
 __version__ = "0.1.0"
@@ -51,9 +52,11 @@ __all__ = [
     "project_l1_ball",
     "project_lp_ball",
     "project_simplex",
+    "soft_assignment",
     "soft_topk",
     "solve",
     "solve_qp",
+    "solve_transport",
     "sparsemax",
     "sparsemax_loss",
     "terms",

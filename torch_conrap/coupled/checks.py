@@ -29,30 +29,32 @@ def budget_problem(problem: Problem) -> Problem:
     return separable.at_full_length(own, problem.shape[-1])
 
 
+def budget_status(problem: Problem) -> Tensor:
+    """Return the status of the ``budget_problem``."""
+    own = budget_problem(problem)
+    return dispatch.run(Problem(own.statement._replace(on_failure="nan"), own.operands)).answer.status
+
+
 def statuses(program: Program) -> Tensor:
     """Return each problem's status, with ``UNSOLVED`` for those that are worth solving."""
-    problem = budget_problem(program.problem)
-    status = dispatch.run(Problem(problem.statement._replace(on_failure="nan"), problem.operands)).answer.status
-    status = status.masked_fill((status == Status.UNBOUNDED) | (status == Status.OPTIMAL), UNSOLVED)
-    found = [
-        (is_broken, Status.INFEASIBLE)
-        for limit in program.stated[1:]
-        if (is_broken := _misses_zero(program, limit)) is not None
-    ]
+    found = []
     for limit in program.stated[1:]:
-        found += [(has_no_range(limit), Status.INVALID), (limit.low.isnan() | limit.high.isnan(), Status.NAN_INPUT)]
+        found += [(is_broken, Status.INFEASIBLE) for is_broken in _misses_zero(program, limit)]
+        if not (limit.high - limit.low >= 0).all():  # which is also false for NaN, and for equal infinities
+            found += [(has_no_range(limit), Status.INVALID), (limit.low.isnan() | limit.high.isnan(), Status.NAN_INPUT)]
         if not limit.is_linear:
             fault = program.entries.keep(passes.fault(limit.entries(program.entries)))
             found += [(fault == passes.BROKEN_RULE, Status.INVALID), (fault == passes.NOT_A_NUMBER, Status.NAN_INPUT)]
     found += [(is_bad, Status.NAN_INPUT) for is_bad in _not_finite(program)]
+    found = [(is_found, code) for is_found, code in found if is_found.any()]
+    status = torch.full((program.count, 1), UNSOLVED, device=program.problem.device)
+    # As a rule, the first inner solve finds what is wrong with the objective, the box or the budget.
+    if found or program.matrix is not None or (program.has_budget and program.inner is not program.stated[0]):
+        own = budget_status(program.problem)
+        status = torch.where((own == Status.UNBOUNDED) | (own == Status.OPTIMAL), status, own)
     for is_found, code in sorted(found, key=lambda pair: pair[1] if pair[1] != Status.NAN_INPUT else inf):
-        if is_found.any():
-            is_open = (
-                (status != Status.EMPTY)
-                & (status != Status.NAN_INPUT)
-                & (status != Status.INVALID if code == Status.INFEASIBLE else True)
-            )
-            status = status.masked_fill(is_found.any(-1, keepdim=True) & is_open, code)
+        is_open = (status == UNSOLVED) | ((status >= Status.INFEASIBLE) & (code != Status.INFEASIBLE))
+        status = status.masked_fill(is_found.any(-1, keepdim=True) & is_open, code)
     return status
 
 
@@ -63,12 +65,14 @@ def has_no_range(limit: Limit) -> Tensor:
     return (limit.low > limit.high) | (limit.low == inf) | (limit.high == -inf)
 
 
-def _misses_zero(program: Program, limit: Limit) -> Tensor | None:
-    """Tell which rows have no entry, and yet ask for something. The one-budget solver would pass them as empty."""
-    if limit is not program.inner and not isinstance(limit.pattern, Lines):
-        return None
+def _misses_zero(program: Program, limit: Limit) -> list[Tensor]:
+    """Tell which rows ask for what the one-budget solver would not refuse: anything of no entries, or infinity."""
+    if isinstance(limit.pattern, Lines):
+        return [(limit.low == inf) | (limit.high == -inf)]
+    if limit is not program.inner:
+        return []
     count = limit.pattern.sum(program.entries.keep(torch.ones_like(program.entries.floor)))
-    return ((count == 0) & ((limit.low > 0) | (limit.high < 0))) | (limit.low == inf) | (limit.high == -inf)
+    return [(count == 0) & ((limit.low > 0) | (limit.high < 0))]
 
 
 def _not_finite(program: Program) -> list[Tensor]:

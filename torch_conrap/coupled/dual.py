@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled import patterns, separable
-from torch_conrap.coupled.patterns import Rows
-from torch_conrap.coupled.program import Program
+from torch_conrap.coupled.program import Program, linear_prices
 from torch_conrap.formulas import certificate
 from torch_conrap.graph.control import map_leaves
 from torch_conrap.terms import Linear, Quadratic, Term
@@ -72,7 +71,7 @@ class Dual:
         """Evaluate. ``guess`` is an inner multiplier that is likely to be close."""
         program, matrix = self.program, self.program.matrix
         limits = program.by_limit(program.outer, multiplier)
-        slopes = [Rows(limit.pattern, limit.weights).transposed(own) for limit, own in limits if limit.is_linear]
+        slopes = linear_prices(limits)
         slopes += [] if matrix is None else [matrix.times(anchor)]
         slopes += [] if self.tilt is None else [self.tilt]
         objective = [*self._shifted(reduce(add, slopes) if slopes else None), *separable.priced(limits)]

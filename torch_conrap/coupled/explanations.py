@@ -5,7 +5,7 @@ from math import inf, prod
 import torch
 from torch import Tensor
 
-from torch_conrap.backends import dispatch, explanations
+from torch_conrap.backends import explanations
 from torch_conrap.coupled import batches, checks, forward
 from torch_conrap.coupled.matrices import Dense
 from torch_conrap.coupled.patterns import Lines
@@ -19,10 +19,8 @@ _SHOWN_ROWS = 6
 def explain(problem: Problem, status: Tensor) -> ConrapError:
     """Return the error for the first problem that failed."""
     index, code = explanations.first_failure(status)
-    plain = checks.budget_problem(problem)
-    own = dispatch.run(Problem(plain.statement._replace(on_failure="nan"), plain.operands)).answer.status
-    if code not in (Status.INFEASIBLE, Status.INVALID) or own[index] == code:
-        return explanations.explain(plain, status)
+    if code not in (Status.INFEASIBLE, Status.INVALID) or checks.budget_status(problem)[index] == code:
+        return explanations.explain(checks.budget_problem(problem), status)
     place = sum(at * prod(problem.shape[axis + 1 : -1]) for axis, at in enumerate(index[:-1]))
     program = Program(batches.flat(problem, torch.tensor([place], device=problem.device)))
     with torch.no_grad():

@@ -37,7 +37,7 @@ _WEIGHTS = (
     *[1e-11] * 6,
     *[1e-13] * 9,
 )
-_MOST_STEPS = 2000
+_MOST_STEPS, _MET = 1000, 1e-11
 
 
 def minimise(program: Program, answer: Answer) -> Answer:
@@ -54,8 +54,7 @@ def _tolerance(program: Program) -> float:
 def _directly(program: Program, answer: Answer) -> Answer:
     dual, count = Dual(program), program.inner.pattern.count
     anchor = torch.zeros_like(answer.x[:, : 0 if program.matrix is None else None])
-    guess, steps = staging.first_guess(dual, answer.multiplier[:, count:])
-    start = dual.at(guess, anchor)
+    start, steps = staging.started(dual, dual.at(answer.multiplier[:, count:], anchor))
     is_left = (start.status == Status.UNBOUNDED) | _has_flat_entry(program, start.x)
     start = start._replace(status=start.status.masked_fill(is_left, Status.NOT_CONVERGED))
     end = newton.maximise(dual, start, _tolerance(program))
@@ -89,6 +88,7 @@ class _Round(NamedTuple):
     centre: Tensor
     multiplier: Tensor  # as the dual left it, before any polish
     scale: Tensor
+    miss: Tensor  # the least so far
     number: Tensor
     done: Tensor
 
@@ -97,7 +97,15 @@ def _in_rounds(program: Program, answer: Answer) -> Answer:
     centre = OneLimit(program, program.inner).minimise([SquaredDistance(0.0)]).x
     centre = program.entries.keep(program.entries.clamp(finite_or(centre, 0.0)))
     zero = torch.zeros_like(answer.status)
-    first = _Round(answer, centre, torch.zeros_like(answer.multiplier), _scale(program, centre), zero, zero > 0)
+    first = _Round(
+        answer,
+        centre,
+        torch.zeros_like(answer.multiplier),
+        _scale(program, centre),
+        torch.ones_like(centre[:, :1]),
+        zero,
+        zero > 0,
+    )
     return batches.until_done(_round, program, first).answer
 
 
@@ -131,7 +139,7 @@ def _round(program: Program, state: _Round) -> _Round:
         _, move, multiplier = newton_step(program, centre, multiplier, stiffness)
         anchor = centre + move
     start = dual.at(multiplier[:, count:], anchor[:, : 0 if program.matrix is None else None], multiplier[:, :count])
-    end = newton.maximise(dual, start, _tolerance(program))
+    end = newton.maximise(dual, start, _tolerance(program), may_be_infeasible=bool((state.miss > _MET).any()))
     point, status = end.point, end.point.status
 
     rough, is_running = _candidate(point, state.done & False), status == Status.OPTIMAL
@@ -146,4 +154,4 @@ def _round(program: Program, state: _Round) -> _Round:
     answer = _answer(candidate, status, state.answer.iterations + end.steps.long() + 1)
     is_lost = (end.miss > max(1e-2, 4 * program.problem.statement.resolution)) | (answer.iterations > _MOST_STEPS)
     done = (answer.status != Status.NOT_CONVERGED) | ~is_running | is_lost | (number >= len(_WEIGHTS))
-    return _Round(answer, point.x, rough.multiplier, state.scale, number, done)
+    return _Round(answer, point.x, rough.multiplier, state.scale, torch.minimum(state.miss, end.miss), number, done)

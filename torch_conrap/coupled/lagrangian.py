@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_conrap.coupled import patterns, separable
 from torch_conrap.coupled.matrices import Dense, rounding_of
 from torch_conrap.coupled.patterns import Rows
-from torch_conrap.coupled.program import SHARE_OF_LARGEST, Program
+from torch_conrap.coupled.program import SHARE_OF_LARGEST, Program, linear_prices
 from torch_conrap.coupled.system import Block, Diagonal, System
 from torch_conrap.formulas import certificate
 from torch_conrap.formulas.gradients import with_kinks
@@ -32,20 +32,10 @@ class Lagrangian:
         )
         self.entries = self.problem.entries()
 
-    def linear_prices(self) -> Tensor:
-        """Return the slope that the linear limits add."""
-        parts = [Rows(limit.pattern, limit.weights).transposed(own) for limit, own in self.limits if limit.is_linear]
-        return reduce(add, parts) if parts else torch.zeros_like(self.multiplier[..., :1])
-
-    def size_of_prices(self) -> Tensor:
-        """Return the sum of the sizes of the slopes that all limits add."""
-        stack = [rows.absolute() for rows in self.program.rows(self.program.limits, self.x)]
-        return patterns.transposed(stack, finite_or(self.multiplier.abs(), 0.0))
-
     def shift(self, x: Tensor) -> Tensor:
         """Return the slope that the linear limits and the matrix add at ``x``."""
-        matrix = self.program.matrix
-        return self.linear_prices() if matrix is None else self.linear_prices() + matrix.times(x)
+        parts = linear_prices(self.limits) + ([] if self.program.matrix is None else [self.program.matrix.times(x)])
+        return reduce(add, parts) if parts else torch.zeros_like(self.multiplier[..., :1])
 
     def linearisation(self, shift: Tensor) -> Linearisation:
         """Return the free set and the curvature of the separable part."""
@@ -64,7 +54,8 @@ class Lagrangian:
     def residuals(self) -> tuple[Tensor, Tensor]:
         """Return the largest relative violation of stationarity, and that of the limits."""
         program, x, reduction = self.program, self.x, Reduction(self.program.length)
-        size, largest = self.size_of_prices(), reduction.max(x.abs())
+        stack, largest = [rows.absolute() for rows in program.rows(program.limits, x)], reduction.max(x.abs())
+        size = patterns.transposed(stack, finite_or(self.multiplier.abs(), 0.0))
         if program.matrix is not None:
             size = size + program.matrix.magnitude(x) + SHARE_OF_LARGEST * largest * program.matrix.diagonal().abs()
         size = size + SHARE_OF_LARGEST * reduction.max(self.entries.keep(finite_or(size, 0.0)))

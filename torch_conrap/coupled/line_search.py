@@ -27,7 +27,7 @@ class Line(NamedTuple):
     side: Tensor  # the sign that each multiplier must keep, or 0
     slope: Tensor  # at the start
     good_merit: Tensor  # a point with no more than this is taken, whatever its slope
-    overshoot: Tensor  # how far below 0 the slope may be at a point that is taken, as a share of the first
+    fair_merit: Tensor  # one with no more than this may lie a little beyond the top
     patience: Tensor  # the number of tries
 
 
@@ -75,7 +75,7 @@ def _probe(dual: Dual, line: Line, length: Tensor) -> tuple[Point, Tensor]:
 
 
 def _is_taken(line: Line, point: Point, slope: Tensor) -> Tensor:
-    is_near_top = (slope >= -line.overshoot * line.slope) & (slope <= 0.6 * line.slope)
+    is_near_top = (slope <= 0.6 * line.slope) & (slope >= torch.where(point.merit <= line.fair_merit, -0.6, -1e-6) * line.slope)
     return is_near_top | ((point.merit <= line.good_merit) & (slope > -inf)) | (line.good_merit == inf)
 
 

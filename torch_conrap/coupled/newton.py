@@ -36,7 +36,7 @@ class Ascent(NamedTuple):
     done: Tensor
 
 
-def maximise(dual: Dual, start: Point, tolerance: float) -> Ascent:
+def maximise(dual: Dual, start: Point, tolerance: float, *, may_be_infeasible: bool = True) -> Ascent:
     """Climb until the outer rows are met, or no step helps. With a proximal term, stop once that is the larger error."""
     zero, miss = torch.zeros_like(start.merit), dual.miss(start)
     limit = _STEPS + _STEPS_PER_ROW * min(start.multiplier.shape[-1], 500)
@@ -58,14 +58,16 @@ def maximise(dual: Dual, start: Point, tolerance: float) -> Ascent:
         done = is_met(dual, point, miss) | is_stuck
         if dual.proximal is not None:
             done |= (length >= 1) & (miss < 1e-3) & _is_close_enough(dual.proximal, point, length * line.slope)
-        is_suspect = (length > 4) | (fruitless % 4 == 2) | is_stuck | (steps % 8 == 0)
-        if (is_suspect & (miss > 1e3 * tolerance)).any():
-            is_infeasible = _is_infeasible(dual, point, ray())
+        is_suspect = ((length > 16) | (fruitless % 8 == 3) | is_stuck | (steps % 12 == 0)) & (
+            miss > max(min(tolerance, _NEAR), 1e-11)
+        )
+        if may_be_infeasible and (is_suspect := is_suspect & ~state.done).any():
+            is_infeasible = batches.on_some(
+                is_suspect, _tried, dual, _Suspect(point, ray(), done & False)
+            ).is_infeasible
             point = point._replace(status=point.status.masked_fill(is_infeasible, Status.INFEASIBLE))
             done |= is_infeasible
-        gone = length * reach
-        longer = torch.maximum(radius, torch.minimum(8 * torch.maximum(radius, gone), 1e3 * gone))
-        radius = torch.where(length >= 1, longer, torch.maximum(4 * gone, radius * length))
+        radius = _next_radius(radius, length, reach, point.merit < 0.3 * state.point.merit)
         return Ascent(
             point, miss, radius, torch.where(has_gained, point.merit, state.best_merit), fruitless, steps, done
         )
@@ -81,10 +83,22 @@ def _is_close_enough(proximal: Proximal, point: Point, gain: Tensor) -> Tensor:
     return is_met & (gain <= (proximal.stiffness * moves).sum(-1, keepdim=True))
 
 
-def _is_infeasible(dual: Dual, point: Point, ray: Tensor) -> Tensor:
-    size = point.x.abs().amax(-1, keepdim=True) + point.merit
-    one, other = (rays.proves_infeasible(dual.program, point.x, each, size) for each in (ray, point.multipliers()))
-    return one | other
+def _next_radius(radius: Tensor, length: Tensor, reach: Tensor, converges: Tensor) -> Tensor:
+    """Grow fast only where the model is good. A long step in a rough direction can cost hundreds to undo."""
+    gone = length * reach
+    longer = torch.maximum(radius, torch.where(converges, torch.minimum(16 * radius, 1e4 * gone), 3 * gone))
+    return torch.where(length >= 1, longer, torch.maximum(2 * gone, radius * length))
+
+
+class _Suspect(NamedTuple):
+    point: Point
+    ray: Tensor
+    is_infeasible: Tensor
+
+
+def _tried(dual: Dual, suspect: _Suspect) -> _Suspect:
+    one, other = (rays.proves_infeasible(dual, suspect.point, ray) for ray in (suspect.ray, suspect.point.multiplier))
+    return suspect._replace(is_infeasible=one | other)
 
 
 def _near(dual: Dual) -> float:
@@ -123,7 +137,7 @@ def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, 
         free = _signed_step(
             system, model._replace(multiplier=0 * model.multiplier, damping=1e-14 * model.damping), works
         )
-        return system.completed(0.0, free)[:, : multiplier.shape[-1]]
+        return free[:, : side.shape[-1]]
 
     nu = system.completed(inner_nu, step)
     anchor_step = point.anchor if v is None else point.x + v - system.stiffness.comply_to_rows(nu) - point.anchor
@@ -133,10 +147,10 @@ def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, 
     patience = torch.where(point.merit < 10 * _NEAR * point.x.norm(dim=-1, keepdim=True), 4, inf)
     good_merit = (0.7 * state.best_merit).masked_fill(state.done, inf)  # a finished problem must not prolong the search
     # Only a point before the top is sure to be higher, so insist on one when progress is slow.
-    overshoot = torch.where(state.fruitless < 3, 0.6, 1e-6)
+    fair_merit = torch.where(state.fruitless < 3, point.merit, 0.0)
     inner_step = nu[:, : point.inner_multiplier.shape[-1]]
     starts = (point.multiplier, point.anchor, point.inner_multiplier)
-    line = line_search.Line(*starts, step, anchor_step, inner_step, ends, side, slope, good_merit, overshoot, patience)
+    line = line_search.Line(*starts, step, anchor_step, inner_step, ends, side, slope, good_merit, fair_merit, patience)
     return line, radius, (step * norms).norm(dim=-1, keepdim=True), ray
 
 

@@ -61,7 +61,9 @@ def newton_step(program: Program, x: Tensor, multiplier: Tensor, stiffness: Tens
     load = torch.where(kkt.free, -finite_or(lagrangian.entries.gradient(x, shift), 0.0), 0.0)
     move, nu = system.solve(binds[:, count:], load, -excess, is_rough=stiffness is not None)
     multiplier = multiplier + nu
-    return Step(kkt, move, torch.where((multiplier * side < 0) | (multiplier.abs() <= 1e-9 * nu.abs()), 0.0, multiplier))
+    return Step(
+        kkt, move, torch.where((multiplier * side < 0) | (multiplier.abs() <= 1e-9 * nu.abs()), 0.0, multiplier)
+    )
 
 
 def _step(program: Program, state: _Polishing) -> _Polishing:

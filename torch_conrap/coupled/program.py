@@ -150,6 +150,11 @@ class Program:
         return patterns.joined([parts[limit.role] for limit in self.limits])
 
 
+def linear_prices(limits: Sequence[tuple[Limit, Tensor]]) -> list[Tensor]:
+    """Return the slope that each linear one among some limits adds at its multipliers."""
+    return [Rows(limit.pattern, limit.weights).transposed(own) for limit, own in limits if limit.is_linear]
+
+
 def sanitised(value: Tensor) -> Tensor:
     """Return zeros in place of what is not finite. That is either masked out, or has failed its problem."""
     is_known = pytorch_state.is_plain_eager(value) and value.is_cpu and value.detach().sum().isfinite()

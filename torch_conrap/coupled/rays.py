@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled import separable
-from torch_conrap.coupled.lagrangian import Lagrangian
-from torch_conrap.coupled.program import Program
-from torch_conrap.formulas.response import respond
+from torch_conrap.coupled.dual import Dual, Point
+from torch_conrap.coupled.program import Program, linear_prices
+from torch_conrap.errors import Status
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.entries import within_reach
 from torch_conrap.terms import Quadratic
@@ -17,29 +17,30 @@ from torch_conrap.terms import Quadratic
 _RANGE = 1e7
 
 
-def proves_infeasible(program: Program, x: Tensor, ray: Tensor, size: Tensor) -> Tensor:
-    """Tell where the limits, added up with the weights ``ray``, are broken by every point of the box."""
-    (low, high), entries = program.ends(program.limits), program.entries
-    ray = torch.where(torch.where(ray > 0, high < inf, low > -inf), finite_or(ray, 0.0), 0.0)
-    ends, lagrangian = finite_or(torch.where(ray > 0, high, low), 0.0), Lagrangian(program, x, ray)
-
-    def gap(point: Tensor) -> Tensor:
-        rounding = max(1e-12, 2 * program.problem.statement.resolution) * (
-            program.sizes(program.limits, point) + ends.abs()
-        )
-        return (ray * (program.totals(program.limits, point) - ends) - ray.abs() * rounding).sum(-1, keepdim=True)
-
-    # Slopes that cancel but for rounding would send an entry to infinity. A very slack spring holds it.
-    present_gap = gap(x)
-    if not (present_gap > 0).any():
-        return present_gap > 0
-    spring = (present_gap / (_RANGE * size).square()).clamp(min=1e-300)
-    terms = [Quadratic(spring, lagrangian.linear_prices() - spring * x), *separable.priced(lagrangian.limits)]
-    box = {"lower": entries.floor, "upper": entries.ceiling}
-    best = entries.keep(respond(separable.problem_of(program, terms, None, box).entries(), torch.zeros_like(size)))
-    return (present_gap > 0) & (
-        gap(best) > torch.where((best - x).abs().amax(-1, keepdim=True) < size, 0.0, 1e-3 * present_gap)
+def proves_infeasible(dual: Dual, point: Point, ray: Tensor) -> Tensor:
+    """Tell where the outer rows, added up with the weights ``ray``, are broken by all that the inner limit allows."""
+    program, x, entries = dual.program, point.x, dual.program.entries
+    ray = torch.where(torch.where(ray > 0, dual.high < inf, dual.low > -inf), finite_or(ray, 0.0), 0.0)
+    ends, rounding = (
+        finite_or(torch.where(ray > 0, dual.high, dual.low), 0.0),
+        max(1e-12, 2 * program.problem.statement.resolution),
     )
+
+    def gap(at: Tensor) -> Tensor:
+        doubt = rounding * (program.sizes(program.outer, at) + ends.abs())
+        return (ray * (program.totals(program.outer, at) - ends) - ray.abs() * doubt).sum(-1, keepdim=True)
+
+    present_gap = gap(x)
+    if not (is_open := present_gap > 0).any():
+        return is_open
+    # Slopes that cancel but for rounding would send an entry to infinity. A very slack spring holds it.
+    size = x.abs().amax(-1, keepdim=True) + point.merit
+    spring = torch.where(is_open, present_gap / (_RANGE * size).square(), 1.0)
+    limits = program.by_limit(program.outer, ray * is_open)
+    terms = [Quadratic(spring, sum(linear_prices(limits), -spring * x)), *separable.priced(limits)]
+    best, _, status = dual.inner.minimise(terms, lower=entries.floor, upper=entries.ceiling, mask=entries.present)
+    is_near = (best - x).abs().amax(-1, keepdim=True) < 1e3 * size
+    return is_open & (status == Status.OPTIMAL) & (gap(best) > torch.where(is_near, 1e-6, 1e-3) * present_gap)
 
 
 def proves_unbounded(program: Program, x: Tensor, move: Tensor) -> Tensor:

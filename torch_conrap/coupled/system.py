@@ -165,7 +165,9 @@ class System:
         scaled = self.schur * (unit.unsqueeze(-1) * unit.unsqueeze(-2))
         if damping is None:
             lower = torch.linalg.cholesky_ex(scaled + torch.diag_embed((~binds).to(scale.dtype)))
-            self.is_sound = not may_hold((lower.info != 0) | ~(lower.L.diagonal(dim1=-2, dim2=-1) > _SOUND_PIVOT).all(-1))
+            self.is_sound = not may_hold(
+                (lower.info != 0) | ~(lower.L.diagonal(dim1=-2, dim2=-1) > _SOUND_PIVOT).all(-1)
+            )
             if self.is_sound:
                 return partial(_solve, lower.L, unit)
             kept = _independent(
@@ -190,7 +192,9 @@ class System:
         """Return the whole ``nu``, given that of ``reduced`` and the outer one."""
         return torch.cat([inner_nu - times(self.influence, outer_nu), outer_nu], -1) if self.outer else inner_nu
 
-    def solve(self, outer_binds: Tensor, load: Tensor, demand: Tensor, *, is_rough: bool = False) -> tuple[Tensor, Tensor]:
+    def solve(
+        self, outer_binds: Tensor, load: Tensor, demand: Tensor, *, is_rough: bool = False
+    ) -> tuple[Tensor, Tensor]:
         """Return ``v`` and ``nu``. Along a direction in which the minimiser is not unique, ``v`` is about 0."""
         stiffness, stack, count = self.stiffness, [self.inner, *self.outer], self.inner.pattern.count
         solve_outer = self.factored(self.padded(outer_binds, True)) if self.outer else None
@@ -203,7 +207,13 @@ class System:
             return v - stiffness.comply_to_rows(nu), nu
 
         v, nu = estimate(stiffness.comply(load), demand)
-        steps = _REFINEMENTS_OF_A_LOAN if stiffness.has_loan else 0 if is_rough or (self.is_sound and stiffness.is_sound) else 1
+        steps = (
+            _REFINEMENTS_OF_A_LOAN
+            if stiffness.has_loan
+            else 0
+            if is_rough or (self.is_sound and stiffness.is_sound)
+            else 1
+        )
         for _ in range(steps):
             unmet = demand - patterns.joined([rows.times(v) for rows in stack])
             if self.factors:  # their nu is the loadings of v

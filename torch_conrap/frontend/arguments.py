@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from ctypes import c_float
 from functools import reduce
 from operator import and_
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
@@ -14,7 +14,7 @@ from torch_conrap.distributed.meshes import MeshLayout, is_dtensor
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.request import Further, Request
 from torch_conrap.problem.axes import Axes, broadcast_named
-from torch_conrap.problem.coupling import DENSE, FACTORS, has_own_axis
+from torch_conrap.problem.coupling import DENSE, FACTORS, has_own_axis, role_of
 from torch_conrap.problem.problem import HALVES, Operand
 from torch_conrap.problem.reductions import widest_float
 from torch_conrap.problem.statement import PER_PROBLEM, operand_names
@@ -45,7 +45,7 @@ class Arguments:
         for role in further.terms:
             given |= {f"{role}.{name}": value for name, value in terms[role].parameters().items()}
         given |= further.apart
-        self.names, self.is_coupled, self._sizes = tuple(given), request.further is not None, further.sizes
+        self.names, self.is_coupled, self._further = tuple(given), request.further is not None, further
         self.labels = {name: request.labels.get(name) or _label(name) for name in self.names}
         self.per_problem_parameters = [f"{role}.{name}" for role, term in terms.items() for name in term.per_problem]
         self.per_problem = [*PER_PROBLEM, *self.per_problem_parameters]
@@ -149,18 +149,35 @@ class Arguments:
         """Return the entries' shape, taking its length from ids or a matrix if no other argument has one."""
         matrices = [(name, x.shape) for name, x in self.values.items() if isinstance(x, Tensor) and x.dim() > 1]
         sizes = [own[-2 if name.startswith("P:") else -1] for name, own in matrices if name.endswith(_MATRICES)]
-        if not (sizes := [*sizes, *self._sizes]) or (shape and shape[-1] != 1):
+        if not (sizes := [*sizes, *self._further.sizes]) or (shape and shape[-1] != 1):
             return shape
-        self.values["lower"] = self.values["lower"] + torch.zeros(
-            sizes[0], dtype=self.working_dtype, device=self.device
-        )  # type: ignore[operator]
+        self._stretch(sizes[:1])
         return (*shape[:-1], sizes[0])
+
+    def _as_plan(self, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """Return the shape of a transport plan, whose budgets can give its numbers of rows and of columns."""
+        budgets = [[self.values[f"{role_of(at)}:{end}"] for end in ("at_least", "at_most")] for at in (0, 1)]
+        counts = [next(iter([x.shape[-1] for x in ends if isinstance(x, Tensor) and x.dim()]), 0) for ends in budgets]
+        if len(shape) < 2 and not all(counts[: 2 - len(shape)]):
+            raise ValueError(f"a plan needs two axes, for its rows and its columns, got entries of shape {shape}")
+        own = (1, 1, *shape)[-2:]
+        if not any([size == 1 and count > 1 for size, count in zip(own, counts, strict=True)]) and len(shape) > 1:  # noqa: C419
+            return shape
+        whole = [max(count, 1) if size == 1 else size for size, count in zip(own, counts, strict=True)]
+        self._stretch(whole)
+        return (*shape[:-2], *whole)
+
+    def _stretch(self, shape: Sequence[int]) -> None:
+        zeros = torch.zeros(shape, dtype=self.working_dtype, device=self.device)
+        self.values["lower"] = cast(float, self.values["lower"]) + zeros
 
     def _find_axes(self, dim: object, segments: object, given_count: object) -> Axes:
         shape = broadcast_named(self._shapes())
         if segments is None:
             if given_count is not None:
                 raise ValueError(f"num_segments needs segments, got num_segments={given_count!r} alone")
+            if self._further.is_plan:
+                return Axes(dim, self._as_plan(shape))
             return Axes(dim, self._stretched(shape) if self.is_coupled and dim == -1 else shape)
         self.ids, count = conversion.as_segments(segments, given_count, self.device)
         length = self.ids.shape[0]

@@ -19,6 +19,14 @@ def as_python(value: Any) -> Any:
     return value.item() if is_scalar else value
 
 
+def as_flag(label: str, value: Any) -> bool:
+    """Return an argument that must be True or False."""
+    flag = as_python(value)
+    if not isinstance(flag, bool):
+        raise TypeError(f"{label} must be True or False, got {flag!r:.80}")
+    return flag
+
+
 def unmask(value: Any) -> tuple[Any, NDArray[np.bool_] | None]:
     """Return array-like data as a plain array, and where it was masked if anywhere. Anything else stays as it is."""
     if isinstance(value, _AS_THEY_ARE) or torch.compiler.is_compiling():

@@ -112,7 +112,9 @@ def _further(limits: Sequence[Limit], ties: Ties) -> Further:
             apart[f"{role}:matrix"] = limit.matrix
         if limit.segments is not None and hasattr(limit.segments, "__len__"):
             sizes.append(len(limit.segments))  # type: ignore[arg-type]
-    return Further(terms, apart if ties.matrix is None else apart | {ties.matrix[0]: ties.matrix[1]}, sizes)
+    return Further(
+        terms, apart if ties.matrix is None else apart | {ties.matrix[0]: ties.matrix[1]}, sizes, ties.is_plan
+    )
 
 
 def _limit_operands(role: str, limit: Limit, kind: str, arguments: Arguments, problem: Problem) -> dict[str, Operand]:

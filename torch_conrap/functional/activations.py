@@ -101,10 +101,7 @@ def soft_topk(
     >>> tc.soft_topk(torch.tensor([1.0, 0.5, 0.2]), 2, sparse=True)
     tensor([1.0000, 0.6500, 0.3500])
     """
-    sparse, hard = arrays.as_python(sparse), arrays.as_python(hard)
-    for name, flag in (("sparse", sparse), ("hard", hard)):
-        if not isinstance(flag, bool):
-            raise TypeError(f"{name} must be True or False, got {flag!r:.80}")
+    sparse, hard = arrays.as_flag("sparse", sparse), arrays.as_flag("hard", hard)
     if hard and limits:
         raise ValueError("limits need hard=False, since the highest scores may break them; got hard=True")
     is_projection = sparse and conversion.is_number(temperature) and temperature == 1

@@ -10,6 +10,7 @@ from torch_conrap.nn.projections import (
     LpBallProjection,
     SimplexProjection,
 )
+from torch_conrap.nn.transport import SoftAssignment
 
 __all__ = [
     "Allocation",
@@ -23,6 +24,7 @@ __all__ = [
     "Normmax",
     "NormmaxLoss",
     "SimplexProjection",
+    "SoftAssignment",
     "SoftTopK",
     "Sparsemax",
     "SparsemaxLoss",

@@ -256,6 +256,28 @@ class SmoothTopK(SparseTopK):
         return self._traits_with(order=0.0)
 
 
+@built_in
+class Tempered(SparseTopK):
+    """``temperature * x * (log(x) - 1) - scores * x``, the objective of softmax at a temperature."""
+
+    is_quadratic, is_sparse = False, False
+
+    def value(self, x: Tensor) -> Tensor:
+        return self.temperature * (x_log_x(x) - x) - self.scores * x
+
+    def compliance(self, x: Tensor) -> Tensor:
+        return x * super().compliance(x)
+
+    def inverse(self, slope: Tensor) -> Tensor:
+        return torch.exp(super().inverse(slope))
+
+    def sharpness_partial(self, x: Tensor) -> Tensor:
+        return torch.log(x)
+
+    def _traits(self) -> Traits:
+        return self._traits_with(order=0.0)
+
+
 def deformed_log(x: Tensor, q: Tensor) -> Tensor:
     """Return ``(x**q - 1) / q``, which is ``log(x)`` at ``q = 0``."""
     log = torch.log(x)

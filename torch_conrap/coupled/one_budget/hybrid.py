@@ -133,7 +133,9 @@ def _search_multiplier(program: QuadraticProgram, start: _State) -> _State:
     So the search starts from a feasible point's own multiplier, and follows the slope on the free set.
     """
     x, _ = gradient_steps.approach(program)
-    fitted = program.steepest_descent(program.gradient(x), program.matrix.diagonal(), x == program.lower, x == program.upper)
+    fitted = program.steepest_descent(
+        program.gradient(x), program.matrix.diagonal(), x == program.lower, x == program.upper
+    )
     start = choose(start.done, lambda: start, lambda: start._replace(x=x, multiplier=fitted.multiplier))
 
     def step(search: _Search) -> _Search:

@@ -1,0 +1,119 @@
+"""From a call with budgets on rows and columns to a valid problem: two limits on the last two axes, flattened."""
+
+from collections.abc import Mapping
+from math import inf
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap import pytorch_state
+from torch_conrap.errors import check_choice
+from torch_conrap.frontend import arrays, conversion, coupling
+from torch_conrap.frontend.limits import Limit
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.axes import broadcast_named
+from torch_conrap.problem.coupling import role_of
+from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.terms import Term
+
+_SIDES, _ENDS = ("row", "column"), {"==": ("at_least", "at_most"), "<=": ("at_most",), ">=": ("at_least",)}
+
+
+class Plan(NamedTuple):
+    """A transport problem, with the sense and the budgets of its rows and of its columns."""
+
+    problem: Problem
+    senses: tuple[str, str]
+    budgets: list[Tensor]
+    are_present: list[Tensor]  # which lines have an entry that takes part
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of rows and of columns."""
+        return self.budgets[0].shape[-1], self.budgets[1].shape[-1]
+
+
+def pose(
+    objective: Term,
+    budgets: tuple[Any, Any],
+    senses: tuple[str, str],
+    options: Mapping[str, Any],
+    *,
+    lower: object,
+    upper: object,
+    labels: Mapping[str, str],
+) -> Plan:
+    """Validate a call. A line that is wholly left out gets a budget of 0, which it meets."""
+    limits, labels = [], dict(labels)
+    for at, (side, budget, sense) in enumerate(zip(_SIDES, budgets, senses, strict=True)):
+        check_choice(f"{side}_sense", sense, tuple(_ENDS))
+        limits.append(Limit(at_least=-inf if sense == "<=" else budget, at_most=inf if sense == ">=" else budget))
+        labels |= {f"{role_of(at)}:{end}": f"{side}_budget" for end in _ENDS["=="]}
+    options, ties = {**options, "dim": (-2, -1)}, coupling.Ties(limits, is_plan=True)
+    problem = coupling.pose(objective, inf, options, ties, sense="<=", lower=lower, upper=upper, labels=labels)
+    given = [problem.named(f"{role_of(at)}:{_ENDS[sense][0]}") for at, sense in enumerate(senses)]
+    are_present = _lines_present(problem, (given[0].shape[-1], given[1].shape[-1]))
+    return Plan(
+        problem,
+        senses,
+        [torch.where(is_present, each, 0.0) for is_present, each in zip(are_present, given, strict=True)],
+        are_present,
+    )
+
+
+def shared_equally(plan: Plan) -> Plan:
+    """Give each column the same share of the rows' total."""
+    rows, is_present = plan.budgets[0], plan.are_present[1].expand(*plan.are_present[1].shape[:-1], plan.shape[1])
+    share = rows.sum(-1, keepdim=True) / is_present.sum(-1, keepdim=True).clamp(min=1)
+    return plan._replace(budgets=[rows, torch.where(is_present, share, 0.0)])
+
+
+def problem_of(plan: Plan, warm_start: Any = None) -> Problem:
+    """Return the problem, in which totals that differ by the rounding of their inputs are equal."""
+    problem, (rows, columns) = plan.problem, plan.budgets
+    sizes = columns.detach().abs()
+    lack, size = (
+        rows.detach().sum(-1, keepdim=True) - columns.detach().sum(-1, keepdim=True),
+        sizes.sum(-1, keepdim=True),
+    )
+    is_rounding = lack.abs() < 8 * problem.statement.resolution * size
+    budgets = (rows, columns + finite_or(torch.where(is_rounding, lack / size, 0.0) * sizes, 0.0))
+    changes = {f"{role_of(at)}:{end}": budgets[at] for at, sense in enumerate(plan.senses) for end in _ENDS[sense]}
+    return problem.restated(
+        changes if warm_start is None else changes | {"warm_start": _as_multipliers(plan, warm_start)}
+    )
+
+
+def centred(plan: Plan, answer: Answer) -> Answer:
+    """Make the column multipliers add up to 0, where a constant can move between them and those of the rows."""
+    if plan.senses != ("==", "=="):
+        return answer
+    none, rows, columns = answer.multiplier.split([1, *plan.shape], -1)
+    in_rows, in_columns = plan.are_present[0], plan.are_present[1].expand_as(columns)
+    mean = columns.sum(-1, keepdim=True) / in_columns.sum(-1, keepdim=True).clamp(min=1)
+    return answer._replace(multiplier=torch.cat([none, rows + mean * in_rows, columns - mean * in_columns], -1))
+
+
+def _lines_present(problem: Problem, shape: tuple[int, int]) -> list[Tensor]:
+    present = problem.entries().present
+    if present is None or (pytorch_state.is_plain_eager(present) and present.is_cpu and present.all()):
+        return [torch.ones(1, dtype=torch.bool, device=problem.device)] * 2
+    present = present.expand(*present.shape[:-1], problem.shape[-1]).unflatten(-1, shape)
+    return [present.any(-1), present.any(-2)]
+
+
+def _as_multipliers(plan: Plan, warm_start: Any) -> Tensor:
+    problem, rule = plan.problem, "warm_start must be the pair (rows, columns) of an earlier limit_multipliers"
+    if not isinstance(warm_start, (tuple, list)) or len(warm_start) != 2:
+        raise TypeError(f"{rule}, got {warm_start!r:.80}")
+    parts = [problem.tensor(0.0).expand(problem.per_problem_shape)]
+    for given, count in zip(warm_start, plan.shape, strict=True):
+        part = conversion.as_operand(
+            "warm_start", arrays.whole("warm_start", given), problem.statement.dtype, problem.device
+        )
+        part, shape = problem.tensor(part).detach(), (*problem.shape[:-1], count)
+        if broadcast_named([("warm_start", part.shape), ("the multipliers", shape)]) != shape:
+            raise ValueError(f"{rule}, got shape {tuple(part.shape)} where {shape} is needed")
+        parts.append(part.expand(shape))
+    return torch.cat(parts, -1)
