@@ -39,7 +39,7 @@ class Solve(nn.Module):
 class Portfolio(nn.Module):
     def __init__(self):
         super().__init__()
-        self.fee, self.turnover = learned(0.05), learned(1.1)
+        self.turnover, self.fee = learned(1.1), learned(0.05)
 
     def forward(self, scores):
         factor = scores.sin().unsqueeze(-1)
@@ -52,12 +52,21 @@ class Portfolio(nn.Module):
 class Limited(nn.Module):
     def __init__(self):
         super().__init__()
-        self.end = learned(0.3)
+        self.end = learned(0.27)
 
     def forward(self, scores):
         places = torch.arange(scores.shape[-1], device=scores.device)
         groups = tc.Limit(segments=places % 3 - 1, num_segments=2, at_most=self.end)
-        return tc.project_simplex(scores, limits=[groups, tc.Limit(matrix=places[None] / 7, at_most=self.end)])
+        return tc.project_simplex(scores, limits=[groups, tc.Limit(matrix=places[None].to(scores.dtype) / 8, at_most=self.end)])
+
+
+class Assignment(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.layer = tc.nn.SoftAssignment(learned(0.9), temperature=learned(0.7))
+
+    def forward(self, scores):
+        return self.layer(torch.stack([scores, scores.sin()], -2))[..., 0, :]
 
 
 class WithTarget(nn.Module):
@@ -84,6 +93,7 @@ MAPPINGS = {
     "solve": Solve,
 }
 LAYERS = MAPPINGS | {
+    "assignment": Assignment,
     "limits": Limited,
     "portfolio": Portfolio,
     "sparsemax loss": lambda: WithTarget(tc.nn.SparsemaxLoss(reduction="none")),

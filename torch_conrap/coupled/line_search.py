@@ -75,7 +75,9 @@ def _probe(dual: Dual, line: Line, length: Tensor) -> tuple[Point, Tensor]:
 
 
 def _is_taken(line: Line, point: Point, slope: Tensor) -> Tensor:
-    is_near_top = (slope <= 0.6 * line.slope) & (slope >= torch.where(point.merit <= line.fair_merit, -0.6, -1e-6) * line.slope)
+    is_near_top = (slope <= 0.6 * line.slope) & (
+        slope >= torch.where(point.merit <= line.fair_merit, -0.6, -1e-6) * line.slope
+    )
     return is_near_top | ((point.merit <= line.good_merit) & (slope > -inf)) | (line.good_merit == inf)
 
 

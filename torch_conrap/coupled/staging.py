@@ -48,7 +48,9 @@ def started(dual: Dual, start: Point) -> tuple[Point, Tensor | int]:
     by_line = lines.fold(known + lines.spread(lines.max(-known.nan_to_num(torch.inf))))
     spread = finite_or(lines.unfold(by_line).nanquantile(0.6, -1, keepdim=True), 0.0) if lines.length <= 2**24 else unit
     share = torch.where(is_far & (unit > 0), (unit / spread).clamp(_LEAST_SHARE, 1.0), 1.0)
-    first = _Stage(known.nan_to_num(0.0), share, torch.where(share < 1, 0.0, start.multiplier), share < 0, 0 * share, share >= 1)
+    first = _Stage(
+        known.nan_to_num(0.0), share, torch.where(share < 1, 0.0, start.multiplier), share < 0, 0 * share, share >= 1
+    )
     if first.done.all():
         return start, 0
     last = batches.until_done(_raise, dual, first)
@@ -63,4 +65,6 @@ def _raise(dual: Dual, stage: _Stage) -> _Stage:
     is_sound = end.point.status == Status.OPTIMAL
     share = torch.where(is_sound, (_GROWTH * stage.share).clamp(max=1.0), 1.0)
     multiplier = torch.where(is_sound, end.point.multiplier * (share / stage.share), 0.0)
-    return _Stage(stage.slopes, share, multiplier, end.point.status == Status.INFEASIBLE, stage.steps + end.steps + 1, share >= 1)
+    return _Stage(
+        stage.slopes, share, multiplier, end.point.status == Status.INFEASIBLE, stage.steps + end.steps + 1, share >= 1
+    )

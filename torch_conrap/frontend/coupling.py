@@ -1,6 +1,6 @@
 """From a call with limits or a matrix to a valid problem."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Sized
 from math import inf
 from typing import Any, NamedTuple
 
@@ -103,15 +103,19 @@ def _check_options(options: Mapping[str, Any]) -> None:
 
 
 def _further(limits: Sequence[Limit], ties: Ties) -> Further:
-    terms, apart, sizes = dict[str, Term](), dict[str, object](), []
+    terms: dict[str, Term] = {}
+    apart: dict[str, object] = {}
+    sizes = []
     for at, limit in enumerate(limits):
         role = role_of(at)
         terms[role] = Linear(limit.weights) if limit.usage is None else limit.usage
         apart |= {f"{role}:at_least": limit.at_least, f"{role}:at_most": limit.at_most}
         if limit.matrix is not None:
             apart[f"{role}:matrix"] = limit.matrix
-        if limit.segments is not None and hasattr(limit.segments, "__len__"):
-            sizes.append(len(limit.segments))  # type: ignore[arg-type]
+        if isinstance(limit.segments, Tensor):
+            sizes += limit.segments.shape[:1]
+        elif isinstance(limit.segments, Sized):
+            sizes.append(len(limit.segments))
     return Further(
         terms, apart if ties.matrix is None else apart | {ties.matrix[0]: ties.matrix[1]}, sizes, ties.is_plan
     )

@@ -1,0 +1,60 @@
+"""``soft_assignment`` beside a log-domain Sinkhorn that is unrolled in PyTorch: forward plus backward in float32."""
+
+from functools import partial
+from math import log
+
+import torch
+from torch import Tensor
+
+import torch_conrap as tc
+from benchmarks.harness import both_passes, heading, ms, race, row, times
+
+# Each with its temperature, and Sinkhorn's steps; None is as many as reach ACCURACY.
+WORK = {(65536, 4, 4): (1.0, 20), (16384, 64): (1.0, 20), (16, 256, 256): (0.05, None)}
+ACCURACY, STEPS = 1e-6, (125, 250, 500, 1000)
+
+
+def sinkhorn(scores: Tensor, temperature: float, steps: int) -> Tensor:
+    z, share = scores / temperature, log(scores.shape[-2] / scores.shape[-1])
+    columns = torch.zeros_like(z[..., :1, :])
+    for _ in range(steps):
+        rows = -(z + columns).logsumexp(-1, keepdim=True)
+        columns = share - (z + rows).logsumexp(-2, keepdim=True)
+    return (z + rows + columns).exp()
+
+
+def error(plan: Tensor) -> float:
+    """Return the largest relative error in a sum."""
+    plan, share = plan.double(), plan.shape[-2] / plan.shape[-1]
+    return float(max((plan.sum(-1) - 1).abs().max(), (plan.sum(-2) / share - 1).abs().max()))
+
+
+def steps_needed(scores: Tensor, temperature: float) -> int:
+    """Return about how many steps reach the accuracy, or as many as the memory for their graph allows."""
+    return next((steps for steps in STEPS if error(sinkhorn(scores, temperature, steps)) < ACCURACY), STEPS[-1])
+
+
+if __name__ == "__main__":
+    torch.manual_seed(0)
+    heading(
+        "Transport", ["scores", "temperature", "time", "error", "Sinkhorn's steps", "its time", "its error", "speed-up"]
+    )
+    for shape, (temperature, steps) in WORK.items():
+        scores = torch.randn(shape)
+        steps = steps or steps_needed(scores, temperature)
+        calls = {
+            "ours": partial(tc.soft_assignment, temperature=temperature),
+            "peer": partial(sinkhorn, temperature=temperature, steps=steps),
+        }
+        found = race({name: both_passes(call, scores) for name, call in calls.items()}, 5 if steps == 20 else 1)
+        own, other = (f"{error(call(scores)):.0e}" for call in calls.values())
+        row(
+            shape,
+            temperature,
+            ms(found["ours"]),
+            own,
+            steps,
+            ms(found["peer"]),
+            other,
+            times(found["peer"] / found["ours"]),
+        )

@@ -1,0 +1,199 @@
+"""Budgets on rows and columns at once."""
+
+from math import inf, nan
+
+import cvxpy as cp
+import numpy as np
+import ot
+import pytest
+import torch
+
+import torch_conrap as tc
+from tests.support import assert_near, check_derivatives, f32, f64, normal, uniform
+
+T = tc.terms
+
+
+def assert_sums(x, rows, columns):
+    tolerance = 2e-12 if x.dtype == torch.float64 else 1e-6
+    for found, budget in ((x.detach().double().sum(-1), rows), (x.detach().double().sum(-2), columns)):
+        assert ((found - budget).abs() <= tolerance * budget).all()
+
+
+def test_known_answers():
+    near = 1 / (1 + np.exp(-1))
+    assert_near(tc.soft_assignment(f64([[2, 0], [0, 0]])), [[near, 1 - near], [1 - near, near]])
+    assert_near(tc.soft_assignment(f32([[3, 2], [2, 0]]), temperature=1e-3), [[0, 1], [1, 0]], 1e-6)
+    nearest = tc.soft_assignment(f64([[1, 0.2, 0], [0.9, 0.8, 0], [0, 0.1, 0.3]]), sparse=True)
+    assert_near(60 * nearest, [[38, 9, 13], [22, 35, 3], [0, 16, 44]], 1e-11)
+    routed = tc.soft_assignment(f64([[2, 0], [1.5, 0], [1.2, 0], [0, 1]]), 1, 2, sparse=True, column_sense="<=")
+    assert_near(60 * routed, [[53, 7], [38, 22], [29, 31], [0, 60]], 1e-11)
+    assert_near(tc.solve_transport(T.Entropy(), f64([1, 3]), f64([2, 1, 1])).x, f64([[1], [3]]) * f64([2, 1, 1]) / 4)
+
+
+@pytest.mark.parametrize("temperature", [0.1, 1.0, 30.0])
+def test_it_is_the_limit_of_sinkhorns_iteration(temperature):
+    scores, rows, columns = normal(7, 12), uniform(1, 2, 7).softmax(0), uniform(1, 2, 12).softmax(0)
+    expected = ot.sinkhorn(rows, columns, -scores, temperature, "sinkhorn_log", numItermax=20_000, stopThr=1e-14)
+    assert_near(tc.soft_assignment(scores, rows, columns, temperature=temperature), expected)
+    assert_near(tc.solve_transport(T.Entropy(linear=-scores / temperature), rows, columns).x, expected)
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("temperature", [1e-3, 0.05, 1.0, 1e3])
+def test_both_sums_hold_at_any_temperature(temperature, sparse, dtype):
+    for shape, k, cap in (((50, 4, 4), 1, inf), ((2, 9, 30), 1, inf), ((96, 8), 2, 1.0)):
+        scores = torch.randn(shape, dtype=dtype).requires_grad_()
+        x = tc.soft_assignment(scores, k, temperature=temperature, sparse=sparse, cap=cap)
+        assert x.dtype == dtype and 0 <= x.min() <= x.max() <= cap
+        assert_sums(x, k, k * shape[-2] / shape[-1])
+        assert torch.autograd.grad(x.square().sum(), scores)[0].abs().max() < 2 / temperature
+
+
+@pytest.mark.parametrize(
+    ("row_sense", "column_sense"), [("==", "=="), ("==", "<="), ("<=", ">="), (">=", "=="), ("<=", "<=")]
+)
+@pytest.mark.parametrize("curvature", [0.0, 0.5])
+def test_senses_bounds_and_masks_agree_with_clarabel(row_sense, column_sense, curvature):
+    cost, mask = normal(5, 7), torch.rand(5, 7) < 0.8
+    planted, room = uniform(0.1, 0.5, 5, 7) * mask, {"==": 1.0, "<=": 1.1, ">=": 0.9}
+    rows, columns = planted.sum(1) * room[row_sense], planted.sum(0) * room[column_sense]
+    senses = {"row_sense": row_sense, "column_sense": column_sense}
+    found = tc.solve_transport(T.Quadratic(curvature, cost), rows, columns, **senses, lower=0.05, upper=0.6, mask=mask)
+    x = cp.Variable((5, 7))
+    rules = [x >= 0.05 * mask.numpy(), x <= 0.6 * mask.numpy()]
+    for total, sense, budget in (
+        (cp.sum(x, 1), row_sense, rows.numpy()),
+        (cp.sum(x, 0), column_sense, columns.numpy()),
+    ):
+        rules.append({"==": total == budget, "<=": total <= budget, ">=": total >= budget}[sense])
+    cp.Problem(cp.Minimize(curvature / 2 * cp.sum_squares(x) + cp.sum(cp.multiply(cost.numpy(), x))), rules).solve(
+        cp.CLARABEL
+    )
+    assert_near(found.x, x.value, 1e-5)
+    assert found.kkt_residual() < 1e-12 and found.multiplier == 0
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("temperature", [1e-2, 0.1, 1.0])
+def test_a_triangular_mask_leaves_only_the_diagonal(sparse, temperature):
+    x = tc.soft_assignment(
+        normal(6, 20, 20), mask=torch.ones(20, 20).tril() > 0, sparse=sparse, temperature=temperature
+    )
+    assert_near(x, torch.eye(20).expand(6, 20, 20), 1e-11)
+
+
+@pytest.mark.parametrize("temperature", [1e-3, 1.0])
+def test_a_mask_without_a_plan_is_infeasible(temperature):
+    scores = normal(2, 9, 9)
+    scores[1, :3, 2:] = -inf  # three rows share two columns
+    with pytest.raises(tc.InfeasibleError, match=r"problem \[1\].*row_budget.*column_budget"):
+        tc.soft_assignment(scores, temperature=temperature)
+    x = tc.soft_assignment(scores, temperature=temperature, on_failure="nan")
+    assert x[0].isfinite().all() and x[1, 3:].isnan().all()
+
+
+def test_padded_lines_have_no_budget():
+    scores, temperature = normal(5, 6), f64(0.7).requires_grad_()
+    scores[3:], scores[:, 4:] = -inf, -inf
+    x = tc.soft_assignment(scores.requires_grad_(), temperature=temperature)
+    assert_near(x[:3, :4], tc.soft_assignment(scores[:3, :4], temperature=0.7))
+    assert not x[3:].any() and not x[:, 4:].any()
+    assert all(each.isfinite().all() for each in torch.autograd.grad(x.square().sum(), (scores, temperature)))
+    found = tc.solve_transport(T.Entropy(linear=-scores), f64([4, 4, 4, nan, 9]), 3.0)
+    assert found.kkt_residual() < 1e-12 and found.limit_multipliers[1].sum().abs() < 1e-13
+    assert not tc.soft_assignment(torch.full((3, 3), -inf)).any()
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_zero_budget_gives_exact_zeros(sparse):
+    rows, columns = f64([0, 1, 1, 0, 2, 2]), f64([3, 0, 1, 2])
+    assert_sums(tc.soft_assignment(normal(5, 6, 4), rows, columns, sparse=sparse), rows, columns)
+
+
+def test_totals_may_differ_by_their_rounding_and_no_more():
+    rows, columns = torch.rand(20, 30).softmax(-1), torch.rand(20, 7).softmax(-1)
+    for scores in (torch.randn(30, 7), normal(30, 7)):
+        assert_sums(tc.soft_assignment(scores, rows, columns).float(), rows, columns)
+    with pytest.raises(tc.InfeasibleError, match=r"row_budget \(2 in all\) and column_budget \(2.00001 in all\)"):
+        tc.solve_transport(T.Entropy(), f64([1, 1]), f64([1, 1.00001]))
+
+
+def test_a_warm_start_changes_the_time_alone():
+    objective = T.Entropy(linear=30 * normal(3, 10, 10))
+    cold = tc.solve_transport(objective, 1.0, 1.0)
+    warm = tc.solve_transport(objective, 1.0, 1.0, warm_start=cold.limit_multipliers)
+    stale = tc.solve_transport(objective, 1.0, 1.0, warm_start=(0.0, 1e3 * normal(10)))
+    assert warm.iterations.max() <= 2 < cold.iterations.min()
+    assert_near(torch.stack([warm.x, stale.x]), cold.x.expand(2, -1, -1, -1), 1e-11)
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (4, 3)])
+@pytest.mark.parametrize("sparse", [False, True])
+def test_every_input_has_its_derivatives(sparse, shape):
+    def assign(scores, rows, columns, temperature, cap):
+        columns = columns * rows.sum() / columns.sum()
+        return tc.soft_assignment(scores, rows, columns, temperature=temperature, sparse=sparse, cap=cap)
+
+    inputs = (
+        normal(2, *shape),
+        uniform(0.9, 1.1, shape[0]),
+        uniform(0.9, 1.1, shape[1]),
+        f64([0.8, 1.5]),
+        uniform(0.5, 0.6, *shape),
+    )
+    assert (assign(*inputs) == inputs[-1]).any()
+    check_derivatives(assign, *inputs, fast=True)
+
+
+def test_the_value_and_the_multipliers_have_derivatives():
+    def solve(prior, rows, columns, lower):
+        found = tc.solve_transport(T.Entropy(prior), rows, columns * rows.sum() / columns.sum(), lower=lower)
+        return found.x, found.value, *found.limit_multipliers
+
+    check_derivatives(
+        solve, uniform(0.1, 2, 3, 3), uniform(1, 2, 3), uniform(1, 2, 3), uniform(0.2, 0.3, 3, 1), fast=True
+    )
+
+
+def test_derivatives_where_the_plan_falls_apart():
+    blocks = torch.block_diag(torch.ones(2, 2), torch.ones(3, 3)) > 0
+
+    def assign(scores, size):
+        budgets = size[[0, 0, 1, 1, 1]]
+        return tc.soft_assignment(scores, budgets, budgets, mask=blocks)
+
+    check_derivatives(assign, normal(5, 5), f64([1, 2]), fast=True)
+
+
+def test_what_is_saved_does_not_grow_with_the_steps():
+    def saved(temperature):
+        sizes = []
+        with torch.autograd.graph.saved_tensors_hooks(lambda value: sizes.append(value.nbytes) or value, lambda x: x):
+            tc.soft_assignment(normal(20, 20).requires_grad_(), temperature=temperature)
+        return sum(sizes)
+
+    assert 0 < saved(1e-3) == saved(1e3) < 3 * 400 * 8
+
+
+@pytest.mark.parametrize(
+    ("call", "error", "words"),
+    [
+        (lambda s: tc.soft_assignment(s[0]), ValueError, "two axes"),
+        (
+            lambda s: tc.soft_assignment(s, [1, 1, 1]),
+            ValueError,
+            "row_budget must hold one value for each of the 2 rows",
+        ),
+        (lambda s: tc.soft_assignment(s, column_sense="<"), ValueError, "column_sense must be one of"),
+        (lambda s: tc.soft_assignment(s, temperature=0), tc.InvalidProblemError, "temperature must be > 0"),
+        (lambda s: tc.soft_assignment(s, cap=0.3), tc.InfeasibleError, "row_budget|column_budget"),
+        (lambda s: tc.soft_assignment(s, -1.0), tc.InfeasibleError, "row_budget|column_budget"),
+        (lambda s: tc.soft_assignment(s, sparse=1), TypeError, "sparse must be True or False"),
+        (lambda s: tc.solve_transport(T.Entropy(linear=s), 3, 2, warm_start=0.0), TypeError, "pair"),
+    ],
+)
+def test_bad_input_is_named(call, error, words):
+    with pytest.raises(error, match=words):
+        call(normal(2, 3))
