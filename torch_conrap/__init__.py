@@ -12,6 +12,7 @@ from torch_conrap.errors import (
 )
 from torch_conrap.frontend.limits import Limit
 from torch_conrap.functional.activations import capped_softmax, entmax, normmax, soft_topk, sparsemax
+from torch_conrap.functional.integers import solve_integer
 from torch_conrap.functional.losses import entmax_loss, normmax_loss, sparsemax_loss
 from torch_conrap.functional.projections import (
     project_capped_simplex,
@@ -20,6 +21,7 @@ from torch_conrap.functional.projections import (
     project_lp_ball,
     project_simplex,
 )
+from torch_conrap.functional.rounding import round_to_sum
 from torch_conrap.functional.solution import Solution
 from torch_conrap.functional.solve import solve
 from torch_conrap.functional.solve_qp import solve_qp
@@ -52,9 +54,11 @@ __all__ = [
     "project_l1_ball",
     "project_lp_ball",
     "project_simplex",
+    "round_to_sum",
     "soft_assignment",
     "soft_topk",
     "solve",
+    "solve_integer",
     "solve_qp",
     "solve_transport",
     "sparsemax",

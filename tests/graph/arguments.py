@@ -30,7 +30,7 @@ SPECIAL = [
     -inf,
     nan,
 ]
-UNARY = ["neg", "abs", "sign", "sqrt", "exp", "expm1", "log", "log1p", "sigmoid", "tanh", "sinh", "cosh"]
+UNARY = ["neg", "abs", "sign", "floor", "sqrt", "exp", "expm1", "log", "log1p", "sigmoid", "tanh", "sinh", "cosh"]
 LOGICAL = ["where", "and", "or", "not", "within"]
 BINARY = [op for op in OPERATIONS if op not in UNARY + LOGICAL]
 

@@ -57,7 +57,9 @@ class Limited(nn.Module):
     def forward(self, scores):
         places = torch.arange(scores.shape[-1], device=scores.device)
         groups = tc.Limit(segments=places % 3 - 1, num_segments=2, at_most=self.end)
-        return tc.project_simplex(scores, limits=[groups, tc.Limit(matrix=places[None].to(scores.dtype) / 8, at_most=self.end)])
+        return tc.project_simplex(
+            scores, limits=[groups, tc.Limit(matrix=places[None].to(scores.dtype) / 8, at_most=self.end)]
+        )
 
 
 class Assignment(nn.Module):

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.errors import Status
-from torch_conrap.formulas import finish, gradients, quick, search
+from torch_conrap.formulas import finish, gradients, quick, search, whole_numbers
 from torch_conrap.formulas.dual import Dual
 from torch_conrap.graph.building import Builder
 from torch_conrap.graph.elementwise import finite_or
@@ -137,8 +137,8 @@ def graph_of(task: Task, forms: Forms, *, has_float64: bool, may_sift: bool) -> 
 
 
 def _needs_float64(task: Task, problem: Problem) -> bool:
-    if task.formula in (row_formula, solve_carefully):
-        return task.formula is solve_carefully
+    if task.formula in (row_formula, solve_carefully, whole_numbers.solve):
+        return task.formula is not row_formula
     entries = problem.entries()
     # The first try at a user's term is certified, and made again in float64 if that fails.
     return not (

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torch_conrap.graph.control import Tree, map_leaves, step_unfinished
 from torch_conrap.problem.coupling import DENSE, holds_ids
-from torch_conrap.problem.problem import Operand, Problem
+from torch_conrap.problem.problem import Operand, Problem, widened
 
 # Dense problems are solved in chunks of about this many matrix entries, so that memory does not grow with the batch.
 _CHUNK_ENTRIES = 2**22
@@ -39,12 +39,6 @@ def owners(problem: Problem, operand: Tensor, rows: Tensor | None) -> Tensor | N
         return None
     places = torch.arange(prod(own), device=operand.device).view(own).expand(problem.shape[:-1]).flatten()
     return places if rows is None else places[rows]
-
-
-def widened(value: Tensor) -> Tensor:
-    """Return a tensor where there is float64, and in that type if it is floating."""
-    value = value.cpu() if value.device.type == "mps" else value
-    return value.double() if value.is_floating_point() else value
 
 
 def _flat(problem: Problem, name: str, value: Operand, rows: Tensor | None) -> Operand:

@@ -17,7 +17,7 @@ from torch_conrap.formulas.gradients import Cotangents
 from torch_conrap.formulas.kkt import Linearisation
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.coupling import has_own_axis
-from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.problem import Answer, Problem, widened
 from torch_conrap.terms.priced import PRICE
 
 
@@ -27,7 +27,7 @@ def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotange
     if not prod(problem.shape):
         return {name: torch.zeros_like(value) for name, value in operands.items()}
     of_multiplier = torch.zeros_like(answer.multiplier) if cotangents.multiplier is None else cotangents.multiplier
-    results = [batches.widened(value.reshape(count, -1)) for value in (*answer[:3], cotangents.x, of_multiplier)]
+    results = [widened(value.reshape(count, -1)) for value in (*answer[:3], cotangents.x, of_multiplier)]
     totals: dict[str, Tensor] = {}
     for rows, chunk in batches.chunks(problem):
         found = _Gradients(Program(chunk), *(value if rows is None else value[rows] for value in results))

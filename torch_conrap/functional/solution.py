@@ -70,14 +70,17 @@ class Solution:
         """Return the largest relative violation of the KKT conditions, one per problem; NaN where there is no ``x``."""
         self._problem.require_storage(*self._answer)
         with torch.no_grad():
-            check = certificate if self._problem.statement.coupling is None else results
-            return self._problem.restore_per_problem(check.kkt_residual(self._problem, self._answer))
+            return self._problem.restore_per_problem(self._residual())
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_problem" if name == "_posed" else name: value for name, value in state.items()})
 
     def __repr__(self) -> str:
         return f"Solution(x={self.x!r}, multiplier={self.multiplier!r}, status={self.status!r})"
+
+    def _residual(self) -> Tensor:
+        check = certificate if self._problem.statement.coupling is None else results
+        return check.kkt_residual(self._problem, self._answer)
 
 
 def _of_budget(problem: Problem, answer: Answer) -> Tensor:

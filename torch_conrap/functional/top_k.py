@@ -7,10 +7,9 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.integration import functions, fused
+from torch_conrap.problem.knapsacks import linear_knapsack
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.reductions import widest_float
-from torch_conrap.problem.statement import plain_statement
-from torch_conrap.terms import Linear
 
 
 def scores_of(problem: Problem) -> Tensor:
@@ -45,10 +44,7 @@ def hard_top_k(problem: Problem) -> Tensor:
     scores, k, group = scores_of(problem).detach(), torch.round(problem.budget().detach()), problem.statement.group
 
     def cheapest(cost: Tensor, lower: Operand, upper: Operand, mask: Operand) -> Tensor:
-        statement = plain_statement(Linear, cost.dtype, problem.statement.resolution, like=problem.statement)
-        box = {"lower": lower, "upper": upper, "mask": mask, "budget": k.to(cost.dtype), "warm_start": None}
-        operands = {"objective.linear": cost, "usage.linear": 1.0, **box, "segments": problem.operands["segments"]}
-        return functions.answer_of(Problem(statement, operands)).x
+        return functions.answer_of(linear_knapsack(problem, cost, k, lower, upper, mask)).x
 
     shares = cheapest(-scores, 0.0, 1.0, problem.operands["mask"])
     if group is None and _can_look_at(shares) and (not shares.numel() or shares.frac().amax().item() == 0):

@@ -42,7 +42,7 @@ def derivative(builder: Builder, result: Node, variable: Node) -> Node:
     zero = Symbol(builder, builder.constant(0.0))
     found = {variable: zero.lift(1.0)}
     for node in in_order([result]):
-        if node.is_boolean or node.op == "sign" or not any(arg in found for arg in node.args):
+        if node.is_boolean or node.op in ("sign", "floor") or not any(arg in found for arg in node.args):
             continue
         args, tangents = [Symbol(builder, arg) for arg in node.args], [found.get(arg, zero) for arg in node.args]
         if node.op == "where":

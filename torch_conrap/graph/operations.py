@@ -37,6 +37,7 @@ OPERATIONS = {
     "abs": _both(abs),
     "pow": _both(operator.pow),
     "sign": Operation(torch.sign, lambda x: (x > 0) * 1.0 - (x < 0)),
+    "floor": Operation(torch.floor, np.floor),
     "sqrt": Operation(torch.sqrt, np.sqrt),
     "exp": Operation(torch.exp, np.exp),
     "expm1": Operation(torch.expm1, np.expm1),

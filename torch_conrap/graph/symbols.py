@@ -197,7 +197,7 @@ FUNCTIONS: dict[str, Callable[..., Symbol]] = {
             "and": ["logical_and", "__and__"],
             "or": ["logical_or", "__or__"],
             "not": ["logical_not"],
-            **{op: [] for op in "sign sqrt exp log tanh sinh cosh hypot maximum minimum where".split()},  # noqa: SIM905
+            **{op: [] for op in "sign floor sqrt exp log tanh sinh cosh hypot maximum minimum where".split()},  # noqa: SIM905
         }.items()
         for name in (op, *names)
     },

@@ -1,19 +1,22 @@
-"""The one place that tells a problem with one budget from a coupled one."""
+"""The one place that tells apart a problem with one budget, a coupled one and one in whole numbers."""
 
 from collections.abc import Mapping, Sequence
 
 from torch import Tensor
 
-from torch_conrap.backends import dispatch
+from torch_conrap.backends import dispatch, whole_numbers
 from torch_conrap.backends.protocol import Attempt
 from torch_conrap.coupled import gradients as coupled_gradients
 from torch_conrap.coupled import running
 from torch_conrap.formulas import gradients
+from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.problem import Answer, Problem
 
 
 def run(problem: Problem) -> Attempt:
     """Solve a batch, without regard to gradients."""
+    if isinstance(method := problem.statement.method, WholeNumbers):
+        return whole_numbers.run(problem, method)
     return dispatch.run(problem) if problem.statement.coupling is None else running.run(problem)
 
 

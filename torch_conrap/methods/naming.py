@@ -1,6 +1,7 @@
 """From the ``method`` option to a method, and between a method and the text that exported programs hold."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 from torch_conrap.errors import check_choice
 from torch_conrap.methods import Breakpoint, Chord, Newton, Pegging
@@ -12,6 +13,12 @@ _BY_NAME: dict[str, Callable[..., Method]] = {
     "breakpoint": Breakpoint,
     "newton": Newton,
 }
+
+
+class WholeNumbers(NamedTuple):
+    """The method of a statement whose ``x`` must be whole. No caller can name it."""
+
+    largest: float  # the largest count that the caller's type holds exactly
 
 
 def resolve(method: object) -> Method | None:
@@ -31,14 +38,16 @@ def reorders_entries(method: Method | None) -> bool:
 def to_text(method: object) -> str:
     """Return text such as ``"pegging:DBR"``."""
     if not isinstance(method, Method):
-        return "auto"
+        return f"whole:{method.largest!r}" if isinstance(method, WholeNumbers) else "auto"
     names = [name for name, kind in _BY_NAME.items() if kind in type(method).__mro__]
     return f"{names[0]}:{method.setting()}"
 
 
-def from_text(text: str) -> Method | None:
+def from_text(text: str) -> Method | WholeNumbers | None:
     """Undo ``to_text``."""
     name, _, setting = text.partition(":")
     if not setting:
         return resolve(name)
+    if name == "whole":
+        return WholeNumbers(float(setting))
     return Chord(float(setting)) if name == "chord" else _BY_NAME[name](setting)

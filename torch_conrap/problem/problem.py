@@ -10,7 +10,7 @@ from torch_conrap import pytorch_state
 from torch_conrap.problem.axes import Layout, broadcast
 from torch_conrap.problem.coupling import has_own_axis
 from torch_conrap.problem.entries import Entries
-from torch_conrap.problem.reductions import Reduction, Segments
+from torch_conrap.problem.reductions import Reduction, Segments, widest_float
 from torch_conrap.problem.shards import Shards
 from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement
 from torch_conrap.terms.base import Term, knowing
@@ -60,6 +60,11 @@ class Problem:
         other.statement, other.operands, other.layout, other.device = self.statement, operands, self.layout, self.device
         other.shape, other.per_problem_shape = self.shape, self.per_problem_shape
         return other
+
+    def in_float64(self) -> "Problem":
+        """Return the problem with more digits."""
+        operands = {name: widened(x) if isinstance(x, Tensor) else x for name, x in self.operands.items()}
+        return Problem(self.statement._replace(dtype=torch.float64), operands)
 
     def stored_type(self) -> torch.dtype:
         """Return the type in which kernels write values per entry: half precision if the first operand was left so."""
@@ -134,3 +139,9 @@ class Problem:
     def restore_per_problem(self, value: Tensor) -> Tensor:
         """Return a value per problem in the caller's layout and type."""
         return value if self.layout is None else self.layout.restore_per_problem(value)
+
+
+def widened(value: Tensor) -> Tensor:
+    """Return a tensor in float64 if it is floating, and on the CPU if its device has no such type."""
+    value = value if widest_float(value.device) == torch.float64 else value.cpu()
+    return value.double() if value.is_floating_point() else value

@@ -14,7 +14,6 @@ from torch_conrap.formulas import finish, gradients
 from torch_conrap.graph.evaluation import evaluate
 from torch_conrap.methods.base import Method
 from torch_conrap.problem.problem import Answer, Operand, Problem
-from torch_conrap.problem.reductions import widest_float
 from torch_conrap.problem.statement import Statement
 
 
@@ -99,14 +98,6 @@ def _careful_answer(problem: Problem, *, is_last_try: bool) -> Answer:
 
 def _answer_in_float64(problem: Problem) -> Answer:
     """Solve a float32 batch with more digits, on the CPU if its device has no float64."""
-    device = problem.device if widest_float(problem.device) == torch.float64 else torch.device("cpu")
-
-    def widened(operand: Operand) -> Operand:
-        if not isinstance(operand, Tensor):
-            return operand
-        return operand.to(device).double() if operand.is_floating_point() else operand.to(device)
-
-    operands = {name: widened(operand) for name, operand in problem.operands.items()}
-    answer = _careful_answer(Problem(problem.statement._replace(dtype=torch.float64), operands), is_last_try=True)
+    answer = _careful_answer(problem.in_float64(), is_last_try=True)
     answer = answer._replace(multiplier=tasks.stored_multiplier(answer.multiplier, torch.float32))
     return Answer(*[field.float().to(problem.device) for field in answer])

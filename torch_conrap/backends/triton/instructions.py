@@ -18,6 +18,7 @@ _TEMPLATES = {
     "div": "{} / {}",
     "neg": "-{}",
     "abs": "tl.abs({})",
+    "floor": "tl.floor({})",
     "sqrt": "tl.sqrt({})",
     "exp": "tl.exp({})",
     "log": "tl.log({})",

@@ -1,0 +1,84 @@
+"""The forward pass over whole numbers: the search on any backend, then ties and failures."""
+
+import torch
+from torch import Tensor
+
+from torch_conrap.backends import dispatch, explanations, tasks
+from torch_conrap.backends.protocol import Attempt
+from torch_conrap.errors import ERRORS, Status
+from torch_conrap.formulas import whole_numbers
+from torch_conrap.methods.naming import WholeNumbers
+from torch_conrap.problem.knapsacks import linear_knapsack
+from torch_conrap.problem.problem import Answer, Problem
+
+
+@torch.no_grad()
+def run(problem: Problem, method: WholeNumbers) -> Attempt:
+    """Solve a batch whose ``warm_start`` is its continuous multiplier. Of tied steps, the first entry's come first."""
+    statement, device = problem.statement._replace(method=None, on_failure="nan"), problem.device
+    plain = Problem(statement, problem.operands)
+    backend = dispatch.backend_for(statement, device) if statement.num_segments is None else dispatch.TENSORS
+    if backend is not dispatch.BACKENDS["numba"]:  # which alone reads float32 and computes in float64
+        plain = plain.in_float64()
+    found = backend.evaluate(tasks.Task(whole_numbers.solve, plain.statement), plain, {})
+    x, status, reduction = found["x"].expand(plain.shape), found["status"].long(), plain.reduction()
+
+    budget, is_skipped = plain.budget(), plain.named("warm_start").isnan()
+    status = status.masked_fill(budget != budget.floor(), Status.INFEASIBLE).masked_fill(is_skipped, Status.OPTIMAL)
+    # The least total that the budget asks for, or else the one that was found.
+    asked = {"==": budget.abs(), "<=": -budget, ">=": budget}[statement.sense]
+    total = torch.maximum(asked, torch.where(status == Status.OPTIMAL, found["total"].abs(), 0.0))
+    _check_counts(total.masked_fill(is_skipped, 0.0), 2 / torch.finfo(statement.dtype).eps - 1, "the total")
+    is_solved = (status == Status.OPTIMAL) & ~is_skipped
+    size, lack = found["size"], torch.where(is_solved, found["lack"], 0.0)
+    if lack.any():
+        wide = plain.in_float64()
+        room = torch.minimum(found["room"].double().nan_to_num(0.0), reduction.spread(lack.double())).expand(
+            plain.shape
+        )
+        first = linear_knapsack(wide, reduction.positions(room), lack.double(), 0.0, room, None)
+        x = x + dispatch.run(first).answer.x.round()
+        size = reduction.max(x.abs())
+    _check_counts(torch.where(is_solved, size, 0.0), method.largest, "an entry")
+    _check_counts(
+        torch.where(is_solved, found["total"].abs() + 1, 0.0), 2 / torch.finfo(statement.dtype).eps, "a total", 1
+    )
+
+    worst = int(status.max()) if status.numel() else 0
+    if worst and problem.statement.on_failure != "nan":
+        raise _explained(problem, status)
+    fields = (
+        x.to(device, statement.dtype),
+        found["multiplier"].to(device, statement.dtype),
+        status,
+        found["iterations"].long(),
+    )
+    shapes = (problem.shape, *[problem.per_problem_shape] * 3)
+    return Attempt(
+        Answer(*(field.to(device).expand(shape).contiguous() for field, shape in zip(fields, shapes, strict=True))),
+        worst,
+    )
+
+
+def _check_counts(counts: Tensor, largest: float, what: str, margin: int = 0) -> None:
+    if counts.numel() and (count := float(counts.max())) > largest:
+        way = "Count in larger units" if largest >= 2**53 else "Use float64"
+        raise ValueError(
+            f"the result's type holds whole numbers exactly up to {largest:.0f}, but {what} is {count - margin:.0f}. {way}."
+        )
+
+
+def _explained(problem: Problem, status: Tensor) -> Exception:
+    index, code = explanations.first_failure(status)
+    if code != Status.INFEASIBLE:
+        return explanations.explain(problem, status)
+    given = problem.operands["budget"]
+    budget = given if isinstance(given, float) else float(problem.budget()[index])
+    reason = f"asks for whole numbers with sum(x) {problem.statement.sense} {budget:.15g}, but "
+    reason += (
+        "its bounds allow none at a finite cost.\nWiden them"
+        if budget % 1 == 0
+        else "that is not whole.\nRound the budget"
+    )
+    shown = index if problem.statement.num_segments is not None else index[:-1]
+    return ERRORS[code](explanations.message(problem.statement, shown, reason))

@@ -1,0 +1,74 @@
+"""Allocations in whole numbers."""
+
+from math import inf
+from typing import Unpack
+
+import torch
+from torch import Tensor
+
+from torch_conrap.errors import Status
+from torch_conrap.formulas import whole_numbers
+from torch_conrap.frontend.options import Options, Sense, Value
+from torch_conrap.frontend.posing import answer_of, pose
+from torch_conrap.functional.envelope import straight_through
+from torch_conrap.functional.solution import Solution
+from torch_conrap.methods.naming import WholeNumbers
+from torch_conrap.problem.problem import Answer, Operand, Problem
+from torch_conrap.terms import Term
+
+
+def solve_integer(
+    objective: Term,
+    budget: Value,
+    *,
+    sense: Sense = "==",
+    lower: Value = 0,
+    upper: Value = inf,
+    **options: Unpack[Options],
+) -> Solution:
+    """Minimise ``sum(objective(x))`` over whole numbers with ``sum(x) == budget`` and ``lower <= x <= upper``.
+
+    Of equal choices the first entry gets the unit. The gradient of ``x`` is that of ``solve`` on the same problem.
+
+    >>> votes = torch.tensor([53.0, 24.0, 23.0])
+    >>> tc.solve_integer(tc.terms.Quadratic(1 / votes), 7).x  # seats by Sainte-Lague's method
+    tensor([3., 2., 2.])
+    """
+    problem = pose(objective, budget, options, sense=sense, lower=lower, upper=upper)
+    soft = answer_of(problem)
+    whole = answer_of(_in_whole_numbers(problem, soft))
+    status = torch.where(soft.status == int(Status.OPTIMAL), whole.status, soft.status)
+    x, multiplier = straight_through(whole.x, soft.x), whole.multiplier + (soft.multiplier - soft.multiplier.detach())
+    has_failed = whole.status != int(Status.OPTIMAL)
+    if problem.statement.on_failure == "nan":
+        x = torch.where(problem.entries().among_present(problem.reduction().spread(has_failed)), torch.nan, x)
+    multiplier = torch.where(has_failed, torch.nan, multiplier)
+    return _WholeSolution(problem, Answer(x, multiplier, status, soft.iterations + whole.iterations))
+
+
+def _in_whole_numbers(problem: Problem, soft: Answer) -> Problem:
+    """Restate a problem for the search that starts from its continuous answer."""
+    operands = {name: x.detach() if isinstance(x, Tensor) else x for name, x in problem.operands.items()}
+    budget, lower, sense = operands["budget"], operands["lower"], problem.statement.sense
+    if sense != "==":
+        operands["budget"] = _floor(budget) if sense == "<=" else -_floor(-budget)  # type: ignore[operator]
+    if not (isinstance(lower, float) and lower > -inf):
+        # Tied entries would give to the first without end. Some optimum is within n units of the continuous one.
+        reach = 4 * problem.reduction().spread(problem.reduction().sum(problem.tensor(1.0))) + 4
+        lower = problem.tensor(lower)
+        operands["lower"] = torch.where(lower == -inf, soft.x.detach() - reach, lower)
+    operands["warm_start"] = torch.where(
+        soft.status == int(Status.OPTIMAL), soft.multiplier.detach().nan_to_num(), torch.nan
+    )
+    largest = 2 / torch.finfo(problem.statement.dtype if problem.layout is None else problem.layout.dtype).eps
+    return Problem(problem.statement._replace(method=WholeNumbers(largest)), operands, problem.layout)
+
+
+def _floor(value: Operand) -> Tensor | float:
+    return value.floor() if isinstance(value, Tensor) else value if abs(value) == inf else value // 1  # type: ignore[arg-type,operator,return-value]
+
+
+class _WholeSolution(Solution):
+    def _residual(self) -> Tensor:
+        residual = whole_numbers.exchange_residual(self._problem.in_float64(), self._answer.x.double())
+        return torch.where(self._answer.status == int(Status.EMPTY), 0.0, residual)
