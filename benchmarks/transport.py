@@ -9,9 +9,8 @@ from torch import Tensor
 import torch_conrap as tc
 from benchmarks.harness import both_passes, heading, ms, race, row, times
 
-# Each with its temperature, and Sinkhorn's steps; None is as many as reach ACCURACY.
-WORK = {(65536, 4, 4): (1.0, 20), (16384, 64): (1.0, 20), (16, 256, 256): (0.05, None)}
-ACCURACY, STEPS = 1e-6, (125, 250, 500, 1000)
+# Each with its temperature and Sinkhorn's steps. No number of steps that fits in memory makes the last one exact.
+WORK = {(65536, 4, 4): (1.0, 20), (16384, 64): (1.0, 20), (16, 256, 256): (0.05, 300)}
 
 
 def sinkhorn(scores: Tensor, temperature: float, steps: int) -> Tensor:
@@ -29,11 +28,6 @@ def error(plan: Tensor) -> float:
     return float(max((plan.sum(-1) - 1).abs().max(), (plan.sum(-2) / share - 1).abs().max()))
 
 
-def steps_needed(scores: Tensor, temperature: float) -> int:
-    """Return about how many steps reach the accuracy, or as many as the memory for their graph allows."""
-    return next((steps for steps in STEPS if error(sinkhorn(scores, temperature, steps)) < ACCURACY), STEPS[-1])
-
-
 if __name__ == "__main__":
     torch.manual_seed(0)
     heading(
@@ -41,7 +35,6 @@ if __name__ == "__main__":
     )
     for shape, (temperature, steps) in WORK.items():
         scores = torch.randn(shape)
-        steps = steps or steps_needed(scores, temperature)
         calls = {
             "ours": partial(tc.soft_assignment, temperature=temperature),
             "peer": partial(sinkhorn, temperature=temperature, steps=steps),

@@ -150,7 +150,7 @@ def test_both_work_under_transforms_compilers_and_export():
         ({"budget": 4.5}, tc.InfeasibleError, "== 4.5, but that is not whole"),
         ({"budget": 2}, tc.InfeasibleError, "allow none at a finite cost"),
         ({"budget": 4, "lower": 1.2, "upper": 1.8}, tc.InfeasibleError, "allow none"),
-        ({"budget": 2**24 + 1}, ValueError, "up to 16777216.*Use float64"),
+        ({"budget": 2**24 + 1}, ValueError, "up to 16777215.*Use float64"),
         ({"budget": torch.tensor(2**24 + 1)}, ValueError, "Use float64"),
         ({"budget": 900, "dtype": torch.bfloat16}, ValueError, "up to 256, but an entry is 300. Use float64"),
         ({"budget": 1e17, "dtype": torch.float64}, ValueError, "larger units"),

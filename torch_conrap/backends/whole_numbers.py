@@ -10,6 +10,7 @@ from torch_conrap.formulas import whole_numbers
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.knapsacks import linear_knapsack
 from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.reductions import Reduction
 
 
 @torch.no_grad()
@@ -32,17 +33,9 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
     is_solved = (status == Status.OPTIMAL) & ~is_skipped
     size, lack = found["size"], torch.where(is_solved, found["lack"], 0.0)
     if lack.any():
-        wide = plain.in_float64()
-        room = torch.minimum(found["room"].double().nan_to_num(0.0), reduction.spread(lack.double())).expand(
-            plain.shape
-        )
-        first = linear_knapsack(wide, reduction.positions(room), lack.double(), 0.0, room, None)
-        x = x + dispatch.run(first).answer.x.round()
+        x = x + _first_of(found["room"].expand(plain.shape), lack, plain)
         size = reduction.max(x.abs())
     _check_counts(torch.where(is_solved, size, 0.0), method.largest, "an entry")
-    _check_counts(
-        torch.where(is_solved, found["total"].abs() + 1, 0.0), 2 / torch.finfo(statement.dtype).eps, "a total", 1
-    )
 
     worst = int(status.max()) if status.numel() else 0
     if worst and problem.statement.on_failure != "nan":
@@ -60,12 +53,19 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
     )
 
 
-def _check_counts(counts: Tensor, largest: float, what: str, margin: int = 0) -> None:
+def _first_of(room: Tensor, lack: Tensor, problem: Problem) -> Tensor:
+    """Return how much of its ``room`` each entry fills, if the first ones make up the ``lack``."""
+    reduction, lack = problem.reduction(), lack.double()
+    room = torch.fmin(room.double(), reduction.spread(lack))
+    if type(reduction) is Reduction:
+        return (lack - room.cumsum(-1)).clamp_(max=0.0).add_(room).clamp_(min=0.0)
+    return dispatch.run(linear_knapsack(problem, reduction.positions(room), lack, 0.0, room, None)).answer.x.round()
+
+
+def _check_counts(counts: Tensor, largest: float, what: str) -> None:
     if counts.numel() and (count := float(counts.max())) > largest:
-        way = "Count in larger units" if largest >= 2**53 else "Use float64"
-        raise ValueError(
-            f"the result's type holds whole numbers exactly up to {largest:.0f}, but {what} is {count - margin:.0f}. {way}."
-        )
+        way = "Count in larger units" if largest > 2**52 else "Use float64"
+        raise ValueError(f"the result's type counts exactly up to {largest:.0f}, but {what} is {count:.6g}. {way}.")
 
 
 def _explained(problem: Problem, status: Tensor) -> Exception:

@@ -103,7 +103,7 @@ class Dual:
         """Return the largest excess of an outer row, relative to that row's size."""
         if not self.program.outer:
             return torch.zeros_like(point.merit)
-        scales = self.program.scales(self.program.outer, point.x) + (point.totals - point.excess).abs()
+        scales = self.program.scales(self.program.outer, point.x, point.totals) + (point.totals - point.excess).abs()
         return (point.excess.abs() / scales.clamp(min=1e-300)).amax(-1, keepdim=True)
 
     def _shifted(self, slope: Tensor | None) -> list[Term]:
@@ -118,4 +118,4 @@ class Dual:
             return [self.objective] if slope is None else [self.objective, Linear(slope)]
         # A term keeps its short cuts if the slope goes into its score.
         parameters = self.objective.parameters()
-        return [self.objective.maker()(*{**parameters, score: parameters[score] - slope}.values())]
+        return [self.objective.maker()(*{**parameters, score: (parameters[score] - slope)}.values())]

@@ -43,7 +43,7 @@ def minimise(problem: Problem) -> Answer:
     """Solve a flat batch."""
     program = Program(problem)
     status = checks.statuses(program)
-    x = torch.zeros(problem.shape, dtype=torch.float64, device=problem.device)
+    x = program.no_budget.expand(problem.shape)
     answer = Answer(x, _first_multipliers(program), status, torch.zeros_like(status))
     if one_budget.applies(program):
         answer = _on_unsolved(one_budget.minimise, program, answer)

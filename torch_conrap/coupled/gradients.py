@@ -1,6 +1,7 @@
 """The backward rule of a coupled problem. It is that of one budget, with a ``nu`` for each row that binds."""
 
 from collections.abc import Collection, Mapping
+from functools import cached_property
 from math import nan, prod
 
 import torch
@@ -10,14 +11,14 @@ from torch_conrap.coupled import batches, patterns
 from torch_conrap.coupled.lagrangian import Lagrangian
 from torch_conrap.coupled.matrices import outer_product
 from torch_conrap.coupled.patterns import Rows
-from torch_conrap.coupled.program import BUDGET, Limit, Program
-from torch_conrap.coupled.system import may_hold
+from torch_conrap.coupled.program import BUDGET, Limit, Program, may_hold
 from torch_conrap.errors import Status
 from torch_conrap.formulas.gradients import Cotangents
 from torch_conrap.formulas.kkt import Linearisation
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.coupling import has_own_axis
 from torch_conrap.problem.problem import Answer, Problem, widened
+from torch_conrap.problem.statement import BOX
 from torch_conrap.terms.priced import PRICE
 
 
@@ -30,7 +31,11 @@ def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotange
     results = [widened(value.reshape(count, -1)) for value in (*answer[:3], cotangents.x, of_multiplier)]
     totals: dict[str, Tensor] = {}
     for rows, chunk in batches.chunks(problem):
-        found = _Gradients(Program(chunk), *(value if rows is None else value[rows] for value in results))
+        found = _Gradients(
+            Program(chunk),
+            *(value if rows is None else value[rows] for value in results),
+            of_bounds=any(name in BOX for name in wanted),
+        )
         for name, operand in operands.items():
             gradient, owners = (
                 found.of(name).sum_to_size(chunk.named(name).shape),
@@ -63,7 +68,15 @@ class _Gradients:
     """The solution of the KKT system for the cotangents of a flat batch."""
 
     def __init__(
-        self, program: Program, x: Tensor, multiplier: Tensor, status: Tensor, load: Tensor, demand: Tensor
+        self,
+        program: Program,
+        x: Tensor,
+        multiplier: Tensor,
+        status: Tensor,
+        load: Tensor,
+        demand: Tensor,
+        *,
+        of_bounds: bool,
     ) -> None:
         self.program, self.x, self.load = program, x, load
         multiplier, demand = program.in_own_order(multiplier), program.in_own_order(demand)
@@ -77,7 +90,9 @@ class _Gradients:
         binds = (multiplier != 0) | (low == high)
 
         lagrangian = self.lagrangian = Lagrangian(program, x, multiplier)
-        self.kkt = lagrangian.linearisation(lagrangian.shift(self.x))
+        self.kkt = lagrangian.linearisation(
+            lagrangian.shift(self.x) if of_bounds else torch.zeros_like(status, dtype=x.dtype)
+        )
         # Each nonlinear usage on its own, for its derivatives in x and in its parameters.
         self.usages = {
             limit.role: Linearisation(limit.entries(program.entries), x, torch.zeros_like(x[:, :1]))
@@ -89,9 +104,7 @@ class _Gradients:
             for limit in program.limits
         ]
         self.v, nu = lagrangian.system(self.kkt, rows, binds[:, :count]).solve(binds[:, count:], self.load, demand)
-        self.reaction = patterns.transposed(rows, nu)
-        if program.matrix is not None:
-            self.reaction = self.reaction + program.matrix.times(self.v)
+        self.rows, self.nu = rows, nu
         self.by_role = {
             limit.role: (limit, own, own_nu)
             for (limit, own), (_, own_nu) in zip(lagrangian.limits, program.by_limit(program.limits, nu), strict=True)
@@ -99,8 +112,14 @@ class _Gradients:
         # The Lagrangian's objective has the parameters of the objective and of each nonlinear usage, in that order.
         statement = program.problem.statement
         own = [name for role in ("objective", *self.usages) for name in statement.parameters(role)]
-        merged = [name for name in lagrangian.problem.statement.parameters("objective") if not name.endswith(PRICE)]
+        merged = [name for name in lagrangian.parameters if not name.endswith(PRICE)]
         self.merged_names = dict(zip(own, merged, strict=True)) | {"lower": "lower", "upper": "upper"}
+
+    @cached_property
+    def reaction(self) -> Tensor:
+        """``J' nu + P v``: the part of a held entry's load that does not reach what holds it."""
+        reaction, matrix = patterns.transposed(self.rows, self.nu), self.program.matrix
+        return reaction if matrix is None else reaction + matrix.times(self.v)
 
     def of(self, name: str) -> Tensor:
         """Return the gradient of an operand, for each problem unless that would copy a shared matrix."""
@@ -119,7 +138,9 @@ class _Gradients:
             return _flattened(program.matrix.gradient(v, x))
         role = BUDGET if name == "budget" else role
         if name in self.merged_names:
-            gradient = self.kkt.gradient(self.merged_names[name], self.load, v, self.reaction)
+            merged = self.merged_names[name]
+            is_held = merged in BOX or merged in self.kkt.on_kinks
+            gradient = self.kkt.gradient(merged, self.load, v, self.reaction if is_held else v)
             if role not in self.usages:
                 return gradient.expand(x.shape)
             limit, _, nu = self.by_role[role]

@@ -27,10 +27,11 @@ class Lagrangian:
     def __init__(self, program: Program, x: Tensor, multiplier: Tensor) -> None:
         self.program, self.x, self.multiplier = program, x, multiplier
         self.limits = program.by_limit(program.limits, multiplier)
-        self.problem = separable.problem_of(
-            program, [program.problem.term_as_given("objective"), *separable.priced(self.limits)]
-        )
-        self.entries = self.problem.entries()
+        self.entries, self.parameters = program.entries, program.problem.statement.parameters("objective")
+        if prices := separable.priced(self.limits):
+            problem = separable.problem_of(program, [program.problem.term_as_given("objective"), *prices])
+            self.entries, self.parameters = problem.entries(), problem.statement.parameters("objective")
+            self.entries = self.entries.all_present() if program.entries.present is None else self.entries
 
     def shift(self, x: Tensor) -> Tensor:
         """Return the slope that the linear limits and the matrix add at ``x``."""
@@ -61,5 +62,6 @@ class Lagrangian:
         size = size + SHARE_OF_LARGEST * reduction.max(self.entries.keep(finite_or(size, 0.0)))
         stationarity = certificate.stationarity(self.entries, reduction, x, self.shift(x), size)
         low, high = program.ends(program.limits)
-        totals, sizes = program.totals(program.limits, x), program.scales(program.limits, x)
+        totals = program.totals(program.limits, x)
+        sizes = program.scales(program.limits, x, totals)
         return stationarity, certificate.miss(totals, sizes, low, high, self.multiplier).amax(-1, keepdim=True)

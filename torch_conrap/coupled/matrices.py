@@ -176,8 +176,22 @@ def is_positive_definite(matrix: Tensor) -> Tensor:
 
 def cholesky_solve(lower: Tensor, sides: Tensor) -> Tensor:
     """Do as ``torch.cholesky_solve``, which is several times slower on a batch."""
+    if lower.shape[-1] <= 8 and sides.shape[-1] == 1 and lower.shape[0] >= 2048:
+        return _by_substitution(lower, sides)
     halfway = torch.linalg.solve_triangular(lower, sides, upper=False)
     return torch.linalg.solve_triangular(lower.transpose(-1, -2), halfway, upper=True)
+
+
+def _by_substitution(lower: Tensor, sides: Tensor) -> Tensor:
+    """Solve many tiny systems a coefficient at a time, where LAPACK would be called for each."""
+    size, values = lower.shape[-1], list(sides.squeeze(-1).unbind(-1))
+    coefficients = [row.unbind(0) for row in lower.permute(1, 2, 0).contiguous().unbind(0)]
+    for order in (range(size), range(size)[::-1]):
+        for at, i in enumerate(order):
+            for j in order[:at]:
+                values[i] = values[i] - coefficients[max(i, j)][min(i, j)] * values[j]
+            values[i] = values[i] / coefficients[i][i]
+    return torch.stack(values, -1).unsqueeze(-1)
 
 
 def outer_product(left: Tensor, right: Tensor, like: Tensor) -> Tensor:

@@ -156,7 +156,7 @@ def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, 
 
 def _first_radius(dual: Dual, point: Point, kkt: Linearisation) -> Tensor:
     """Return a change of the slopes that would move every entry by a few times the usual size."""
-    size = point.x.abs().sum(-1, keepdim=True) + point.merit
+    size = point.x.norm(1, dim=-1, keepdim=True) + point.merit
     if dual.proximal is not None:
         compliance = dual.program.length / (dual.proximal.stiffness + dual.diagonal).mean(-1, keepdim=True)
     else:

@@ -13,6 +13,7 @@ from torch_conrap.problem.reductions import Reduction, Segments
 
 # Up to this many entries, adding them one by one is exact enough for a limit.
 _SHORT = 1024
+_TINY = 64
 
 
 class Partition:
@@ -93,7 +94,11 @@ class Lines(Partition):
         return (value if self.axis == -1 else value.transpose(-1, -2)).reshape(*value.shape[:-2], self.length)
 
     def sum(self, value: Tensor) -> Tensor:
-        return self.fold(self._whole(value)).sum(-1)
+        if value.shape[-1] == 1:
+            return (value * self.shape[self.axis]).expand(*value.shape[:-1], self.count)
+        if self.length <= _TINY:  # a sum along a very short axis is several times slower than a product
+            return value @ self.dense(value).T
+        return value.reshape(*value.shape[:-1], *self.shape).sum(self.axis)
 
     def max(self, value: Tensor) -> Tensor:
         return Reduction(self.shape[self.axis]).max(self.fold(self._whole(value))).squeeze(-1)
@@ -171,6 +176,9 @@ def split(value: Tensor, counts: Sequence[int]) -> Sequence[Tensor]:
 def transposed(stack: Sequence[Rows], value: Tensor) -> Tensor:
     """Apply the transpose of several maps that stand one above the other."""
     parts = split(value, [rows.pattern.count for rows in stack])
+    if len(stack) == 2 and isinstance(one := stack[0].pattern, Lines) and isinstance(other := stack[1].pattern, Lines):
+        plan = parts[0].unsqueeze(one.axis) + parts[1].unsqueeze(other.axis)  # with no copy of either
+        return plan.reshape(*value.shape[:-1], one.length)
     return reduce(add, [rows.transposed(part) for rows, part in zip(stack, parts, strict=True)])
 
 

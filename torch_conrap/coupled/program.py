@@ -15,7 +15,7 @@ from torch_conrap.problem.coupling import DENSE, FACTORS, Coupling, role_of
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Problem
 from torch_conrap.terms import Linear, Term
-from torch_conrap.terms.base import traits_of
+from torch_conrap.terms.base import knowing, traits_of
 
 BUDGET = "usage"  # the role of the budget's term
 # With more groups than this, a limit is solved by the one-budget solver in place of the budget.
@@ -35,16 +35,20 @@ class Limit:
         if self.is_linear and not traits_of(self.usage).is_identity:
             weights, mask = sanitised(self.usage.parameters()["linear"]), problem.optional("mask")
             self.weights = weights if mask is None else torch.where(mask, weights, 0.0)
+        self.is_plain_sum = self.is_linear and self.weights is None and isinstance(pattern, Partition)
+        self._entries: Entries | None = None
 
     def entries(self, box: Entries) -> Entries:
-        """Return the entries of ``box`` with this limit's usage."""
-        return Entries(box.objective, self.usage, box.floor, box.ceiling, box.mask, {})
+        """Return the entries of ``box``, which is the program's, with this limit's usage."""
+        if self._entries is None:
+            self._entries = Entries(box.objective, self.usage, box.floor, box.ceiling, box.mask, {})
+        return self._entries
 
     def use(self, box: Entries, x: Tensor) -> Tensor:
         """Return each entry's usage, for an ``x`` that is 0 where an entry takes no part."""
         if self.is_linear:
             return x if self.weights is None else self.weights * x
-        return box.keep(self.entries(box).use(x))
+        return box.keep(self.entries(box).value(self.usage, x))
 
     def rows(self, box: Entries, x: Tensor) -> Rows:
         """Return the derivative of the rows at ``x``."""
@@ -77,7 +81,7 @@ class Program:
     def __init__(self, problem: Problem) -> None:
         coupling = problem.statement.coupling
         assert coupling is not None
-        self.problem, self.coupling, self.entries = problem, coupling, problem.entries()
+        self.problem, self.coupling, self.entries = problem, coupling, _separable_part(problem)
         self.length = problem.shape[-1]
         self.no_budget = problem.tensor(0.0)  # a tensor, so that a problem made of numbers knows its device
         self.matrix = _matrix_of(problem, coupling)
@@ -117,17 +121,20 @@ class Program:
         """Return the size of the sums in ``totals``, which sets their rounding."""
         return patterns.joined([limit.pattern.absolute().sum(limit.use(self.entries, x).abs()) for limit in limits])
 
-    def scales(self, limits: Sequence[Limit], x: Tensor) -> Tensor:
+    def scales(self, limits: Sequence[Limit], x: Tensor, totals: Tensor) -> Tensor:
         """Return what each row's miss is measured against. Unlike ``sizes``, it is not 0 where only rounding is left."""
-        least = SHARE_OF_LARGEST / max(self.length, 1) * Partition(self.length).max(x.abs())
-        # Beside a kink the rounding of x alone can exceed a usage.
-        floors = [
-            limit.rows(self.entries, x)
-            .absolute()
-            .times(least if limit.is_linear else SHARE_OF_LARGEST * x.abs() + least)
-            for limit in limits
-        ]
-        return self.sizes(limits, x) + patterns.joined(floors)
+        is_positive = self.entries.numbers.get("lower", -inf) >= 0
+        if is_positive and all(limit.is_plain_sum for limit in limits):
+            return totals
+        size = x if is_positive else x.abs()
+        least, parts = SHARE_OF_LARGEST / max(self.length, 1) * Partition(self.length).max(size), []
+        for limit in limits:
+            rows = limit.rows(self.entries, x).absolute()
+            if limit.is_linear:
+                parts.append(rows.times(size + least))
+            else:  # beside a kink, the rounding of x alone can exceed a usage
+                parts.append(self.sizes([limit], x) + rows.times(SHARE_OF_LARGEST * size + least))
+        return patterns.joined(parts)
 
     def rows(self, limits: Sequence[Limit], x: Tensor) -> list[Rows]:
         """Return the derivative of ``totals``."""
@@ -155,10 +162,24 @@ def linear_prices(limits: Sequence[tuple[Limit, Tensor]]) -> list[Tensor]:
     return [Rows(limit.pattern, limit.weights).transposed(own) for limit, own in limits if limit.is_linear]
 
 
+def may_hold(condition: Tensor) -> bool:
+    """Tell whether ``condition`` holds anywhere, or cannot be read."""
+    return not pytorch_state.is_plain_eager(condition) or bool(condition.any())
+
+
 def sanitised(value: Tensor) -> Tensor:
     """Return zeros in place of what is not finite. That is either masked out, or has failed its problem."""
     is_known = pytorch_state.is_plain_eager(value) and value.is_cpu and value.detach().sum().isfinite()
     return value if is_known else finite_or(value, 0.0)
+
+
+def _separable_part(problem: Problem) -> Entries:
+    """Return the objective on its box, under a unit usage. The budget's usage counts as that of a limit."""
+    own = problem.entries()
+    if not own.has_unit_weights:
+        unit = knowing(Linear(problem.tensor(1.0)), {"linear": 1.0})
+        own = Entries(own.objective, unit, own.lower, own.upper, own.mask, own.numbers)
+    return own if own.present is None or may_hold(~own.present) else own.all_present()
 
 
 def _matrix_of(problem: Problem, coupling: Coupling) -> matrices.Matrix | None:

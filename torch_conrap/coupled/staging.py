@@ -36,6 +36,8 @@ def started(dual: Dual, start: Point) -> tuple[Point, Tensor | int]:
     if not (isinstance(lines, Lines) and program.outer):
         return start, 0
     is_far = (dual.miss(start) > _GOOD_MISS) & (start.status == Status.OPTIMAL)
+    if not is_far.any():
+        return start, 0
     ends = finite_or(program.inner.high, finite_or(program.inner.low, 1.0))
     even = ends.mean(-1, keepdim=True) / lines.shape[lines.axis]
     even = entries.clamp(torch.minimum(even, finite_or(0.5 * (entries.floor + entries.ceiling), even)))

@@ -11,10 +11,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torch_conrap import pytorch_state
 from torch_conrap.coupled import matrices, patterns
 from torch_conrap.coupled.matrices import LEAST_PIVOT, Dense, Factored, times
 from torch_conrap.coupled.patterns import Rows
+from torch_conrap.coupled.program import may_hold
 from torch_conrap.formulas.kkt import Linearisation
 from torch_conrap.graph.elementwise import tiny
 
@@ -24,11 +24,6 @@ _LOAN, _REFINEMENTS_OF_A_LOAN = 1e-7, 3
 _NOISE = 1e-13
 # With all pivots above this, it loses too few digits to be worth a refinement.
 _SOUND_PIVOT = 0.03
-
-
-def may_hold(condition: Tensor) -> bool:
-    """Tell whether ``condition`` holds anywhere, or cannot be read."""
-    return not pytorch_state.is_plain_eager(condition) or bool(condition.any())
 
 
 def compliance_of(kkt: Linearisation) -> Tensor:
@@ -62,11 +57,11 @@ class Diagonal:
             self.compliance = torch.where(kkt.flat, torch.where(largest > 0, largest / _LOAN, 1.0), self.compliance)
             self.share = (~kkt.flat).to(kkt.x.dtype)
         self.is_sound = kkt.entries.is_well_conditioned and matrix is None
-        self.has_loan, self.is_curved = self.share is not None, self.compliance > 0
+        self.has_loan, self.free = self.share is not None, kkt.free
 
     def comply(self, load: Tensor) -> Tensor:
         """Return the ``v`` that a load alone would cause."""
-        return torch.where(self.is_curved, load, 0.0) * self.compliance
+        return torch.where(self.free, load, 0.0) * self.compliance
 
     def comply_to_rest(self, load: Tensor, v: Tensor) -> Tensor:
         """Return ``comply`` of the part of the load that ``v`` does not bear."""
@@ -141,6 +136,7 @@ class System:
         own, self.between, whole = stiffness.grams(inner, self.outer)
         binds = inner_binds & (own > tiny(own) ** 0.5)
         self.inverse = binds / torch.where(binds, own, 1.0)
+        self.covers = isinstance(inner.pattern, patterns.Lines) and (binds | (own == 0)).all(-1, keepdim=True)
         self.influence = self.between * self.inverse.unsqueeze(-1)
         if self.factors:
             whole = whole + torch.diag(self.padded(whole.new_zeros(whole.shape[-1] - self.factors), 1.0))
@@ -160,11 +156,14 @@ class System:
         Without a ``damping`` for its diagonal, a row that depends on those before it is left out, and its ``nu`` is 0.
         """
         scale = self.scale if damping is None else self.scale + damping
+        if damping is None and self.covers is not False:  # all rows and all columns of a plan have one total
+            is_last = torch.arange(binds.shape[-1], device=binds.device) == binds.shape[-1] - 1
+            binds = binds & ~(is_last & self.covers & binds.all(-1, keepdim=True))
         binds = binds & (scale > tiny(scale) ** 0.5)
         unit = torch.where(binds, scale, torch.inf).rsqrt()
         scaled = self.schur * (unit.unsqueeze(-1) * unit.unsqueeze(-2))
         if damping is None:
-            lower = torch.linalg.cholesky_ex(scaled + torch.diag_embed((~binds).to(scale.dtype)))
+            lower = torch.linalg.cholesky_ex(_plus_diagonal(scaled, (~binds).to(scale.dtype)))
             self.is_sound = not may_hold(
                 (lower.info != 0) | ~(lower.L.diagonal(dim1=-2, dim2=-1) > _SOUND_PIVOT).all(-1)
             )
@@ -178,7 +177,7 @@ class System:
             added = (~kept).to(scale.dtype)
         else:
             added = torch.where(binds, damping / scale + _NOISE / 10, 1.0)
-        return partial(_solve, torch.linalg.cholesky_ex(scaled + torch.diag_embed(added)).L, unit)
+        return partial(_solve, torch.linalg.cholesky_ex(_plus_diagonal(scaled, added)).L, unit)
 
     def reduced(self, v: Tensor, inner_demand: Tensor | float) -> tuple[Tensor, Tensor]:
         """Return the inner ``nu`` that makes ``v`` meet its demand, and the outer rows of the ``v`` that results."""
@@ -225,6 +224,12 @@ class System:
         return v, nu[:, : -self.factors] if self.factors else nu
 
 
+def _plus_diagonal(matrix: Tensor, diagonal: Tensor) -> Tensor:
+    return torch.addcmul(
+        matrix, diagonal.unsqueeze(-1), torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    )
+
+
 def _solve(lower: Tensor, unit: Tensor, side: Tensor) -> Tensor:
     return unit * matrices.cholesky_solve(lower, (unit * side).unsqueeze(-1)).squeeze(-1)
 
@@ -232,7 +237,7 @@ def _solve(lower: Tensor, unit: Tensor, side: Tensor) -> Tensor:
 def _independent(scaled: Tensor, binds: Tensor, always: Tensor) -> Tensor:
     """Tell which rows have a pivot of their own, where that of a dependent one is only what was added to all."""
     added = torch.where(binds, torch.full_like(scaled[:, 0], _NOISE), 1.0)
-    lower = torch.linalg.cholesky_ex(scaled + torch.diag_embed(added)).L
+    lower = torch.linalg.cholesky_ex(_plus_diagonal(scaled, added)).L
     identity = torch.eye(scaled.shape[-1], dtype=scaled.dtype, device=scaled.device)
     borrowed = _NOISE * torch.linalg.solve_triangular(lower, identity, upper=False).square().sum(-1)
     return binds & ((borrowed < 0.1) | always)

@@ -4,6 +4,7 @@ The threshold is minus the multiplier. The count is a staircase in it, and each 
 that it stands on. So the search ends on the tread that meets the budget, or on the one riser that passes it: a tie.
 """
 
+from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
@@ -13,7 +14,7 @@ from torch import Tensor
 from torch_conrap.errors import Status
 from torch_conrap.formulas import brackets, search
 from torch_conrap.formulas.response import respond_with_compliance
-from torch_conrap.graph.control import iterate
+from torch_conrap.graph.control import choose, iterate
 from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Problem
@@ -63,21 +64,27 @@ def step_cost(entries: Entries, start: Tensor) -> Tensor:
     return torch.where(torch.abs(after - before - halfway) > rounding, after - before, halfway)
 
 
-def tread_at(entries: Entries, x: Tensor) -> Tread:
-    """Return each entry's part of the tread on which it is ``x``, but for the slope."""
+def _tread(entries: Entries, x: Tensor, pace: Tensor, last_cost: Tensor, next_cost: Tensor) -> Tread:
+    """Return each entry's part of the tread on which it is ``x``."""
     least, most = box_of(entries)
-    taken = torch.where(x > least, step_cost(entries, x - 1), -inf)
-    declined = torch.where(x < most, -step_cost(entries, x), -inf)
-    return Tread(entries.keep(x), torch.zeros_like(x), entries.keep(taken, -inf), entries.keep(declined, -inf))
+    taken, declined = torch.where(x > least, last_cost, -inf), torch.where(x < most, -next_cost, -inf)
+    return Tread(entries.keep(x), entries.keep(pace), entries.keep(taken, -inf), entries.keep(declined, -inf))
 
 
-def _respond(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the whole response, which is next to the continuous one, and how fast that moves."""
-    (least, most), (x, compliance) = box_of(entries), respond_with_compliance(entries, multiplier)
-    below = torch.clamp(torch.floor(x), least, most)
-    goes_up = (below < most) & (step_cost(entries, below) < -multiplier)
-    pace = torch.where((x > least) & (x < most), finite_or(compliance, 0.0), 0.0)
-    return below + indicator(goes_up, x), entries.keep(pace)
+def _respond(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Callable[[], Tread]]:
+    """Return the whole response, which is next to the continuous one, and what gives its tread."""
+    (least, most), (soft, compliance) = box_of(entries), respond_with_compliance(entries, multiplier)
+    below = torch.clamp(torch.floor(soft), least, most)
+    cost = step_cost(entries, below)
+    goes_up = (below < most) & (cost < -multiplier)
+    x = below + indicator(goes_up, soft)
+
+    def tread() -> Tread:
+        other = step_cost(entries, torch.where(goes_up, x, x - 1))
+        pace = torch.where((soft > least) & (soft < most), finite_or(compliance, 0.0), 0.0)
+        return _tread(entries, x, pace, torch.where(goes_up, cost, other), torch.where(goes_up, other, cost))
+
+    return entries.keep(x), tread
 
 
 def _rounding(cost: Tensor) -> Tensor:
@@ -100,8 +107,7 @@ def solve(problem: Problem, _: None) -> dict[str, Tensor]:
     zero = torch.zeros_like(budget + guess)
 
     def step(now: _Search) -> _Search:
-        x, pace = _respond(entries, reduction.spread(now.point))
-        tread = reduction.total(tread_at(entries, x)._replace(slope=pace))
+        tread = reduction.total(_respond(entries, reduction.spread(now.point))[1]())
         excess = tread.total - budget
         # The count stays as it is from the multiplier `left` to `right`.
         left, right = torch.minimum(tread.max_declined, now.point), torch.maximum(-tread.max_taken, now.point)
@@ -135,9 +141,11 @@ def solve(problem: Problem, _: None) -> dict[str, Tensor]:
     end = iterate(step, _Search(bracket, start, start, start, zero > 0, torch.isnan(guess + zero)))
     low, high = finite_or(end.low, 0.0), finite_or(end.high, 0.0)
 
-    x, most = (entries.keep(_respond(entries, reduction.spread(each))[0]) for each in (high, low))
-    floor, ceiling = box_of(entries)
-    has_no_place = (floor > ceiling) | ((floor == ceiling) & (entries.value(entries.objective, floor) == inf))
+    x, (floor, ceiling) = _respond(entries, reduction.spread(high))[0], box_of(entries)
+    most = choose(reduction.spread(low < high), lambda: _respond(entries, reduction.spread(low))[0], lambda: x)
+    has_no_place = choose(
+        floor == ceiling, lambda: entries.value(entries.objective, floor) == inf, lambda: floor > ceiling
+    )
     summands = _Outcome(x, most, torch.abs(x), entries.keep(indicator(has_no_place, x)))
     outcome, stored = reduction.total_and_store(summands, {"x": x, "room": most - x})
     lack = torch.where(low < high, budget - outcome.least, 0.0)
@@ -151,7 +159,7 @@ def solve(problem: Problem, _: None) -> dict[str, Tensor]:
 def exchange_residual(problem: Problem, x: Tensor) -> Tensor:
     """Return how much the best move of one unit would gain, relative to the costs of its two steps."""
     entries, sense = problem.entries(), problem.statement.sense
-    tread = problem.reduction().total(tread_at(entries, x))
+    tread = problem.reduction().total(_tread(entries, x, 0 * x, step_cost(entries, x - 1), step_cost(entries, x)))
     taken, declined, excess = tread.max_taken, -tread.max_declined, tread.total - problem.budget()
     # Under an inequality, a unit may also come from outside or leave at no cost.
     may_rise, may_fall = (

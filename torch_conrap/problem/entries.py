@@ -149,6 +149,12 @@ class Entries:
         entries._may_be_padded = False
         return entries
 
+    def all_present(self) -> "Entries":
+        """Return the entries, which are known to take part all, so that nothing needs to be masked."""
+        entries = copy(self)
+        entries._present, entries._may_be_padded = None, False
+        return entries
+
     def starting_from(self, start: Tensor) -> "Entries":
         """Return the entries with a point near which the next response is expected, where that is finite."""
         entries = copy(self)

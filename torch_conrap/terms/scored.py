@@ -275,7 +275,7 @@ class Tempered(SparseTopK):
         return torch.log(x)
 
     def _traits(self) -> Traits:
-        return self._traits_with(order=0.0)
+        return self._traits_with(order=0.0, is_well_conditioned=True)
 
 
 def deformed_log(x: Tensor, q: Tensor) -> Tensor:
