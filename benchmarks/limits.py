@@ -106,7 +106,7 @@ def growth() -> None:
     limits = {
         "10 dense rows": "tc.Limit(matrix=torch.rand(10, n), at_most=0.047 * n)",
         "n / 100 groups": "tc.Limit(segments=torch.arange(n) // 100, at_least=6.0, at_most=13.0)",
-        "n / 100 groups with other weights": "tc.Limit(1 + torch.rand(n), segments=torch.arange(n) // 100, at_most=17.0)",
+        "n / 100 weighted groups": "tc.Limit(1 + torch.rand(n), segments=torch.arange(n) // 100, at_most=17.0)",
     }
     work = "tc.project_capped_simplex(y, 0.1 * n, limits=[limit]).square().sum().backward()"
     for name, limit in limits.items():

@@ -41,7 +41,7 @@ class _Posed:
     """What a pickled ``Solution`` held in place of its ``Problem``."""
 
     def __new__(cls, old: Any, operands: list[Operand], axes: Axes, dtype: torch.dtype, mesh: Mesh | None) -> Any:
-        statement = Statement(*(getattr(old, field, None) for field in Statement._fields))
+        statement = Statement._make(getattr(old, field, None) for field in Statement._fields)
         statement = statement._replace(names=(*statement.names, "warm_start", "segments"))
         return Problem(statement, dict(zip(statement.names, operands, strict=True)), Layout(axes, dtype, mesh))
 

@@ -110,7 +110,7 @@ def present_matrix(program: Program) -> matrices.Matrix:
 
 
 def semidefinite(program: Program) -> tuple[Tensor, Tensor]:
-    """Return a dense ``P`` without the negative eigenvalues that rounding gave it, and where they are more than that."""
+    """Return a dense ``P`` without the negative eigenvalues of its rounding, and where they exceed that."""
     matrix, present = present_matrix(program).parts[0], program.entries.present
     if present is not None:
         matrix = matrix * present.unsqueeze(-1) if not present.all() else matrix

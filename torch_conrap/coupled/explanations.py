@@ -40,7 +40,8 @@ def _invalidity(program: Program) -> str:
                 return f"is invalid: {name} of {limit.role} must be {rule}, but is {value:.7g}.\nFix it"
     if isinstance(program.matrix, Dense) and checks.semidefinite(program)[1].any():
         least = float(torch.linalg.eigvalsh(checks.present_matrix(program).parts[0])[0, 0])
-        return f"is invalid: P must be positive semidefinite, but its least eigenvalue is {least:.3g}.\nAdd to its diagonal"
+        rule = "P must be positive semidefinite"
+        return f"is invalid: {rule}, but its least eigenvalue is {least:.3g}.\nAdd to its diagonal"
     return "is invalid: the objective and each limit's usage must be defined and convex on the box.\nNarrow the bounds"
 
 

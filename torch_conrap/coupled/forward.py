@@ -6,7 +6,7 @@ from math import inf, prod
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import batches, checks, forcing, general, groups
+from torch_conrap.coupled import batches, checks, forcing, general, groups, patterns
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.matrices import Dense
 from torch_conrap.coupled.one_budget import methods as one_budget
@@ -18,25 +18,18 @@ from torch_conrap.problem.coupling import DENSE
 from torch_conrap.problem.problem import Answer, Problem
 
 
-@torch.no_grad()
 def answer_of(problem: Problem) -> Answer:
     """Solve a batch, and flag what fails."""
-    shapes = (problem.shape, problem.multiplier_shape(), problem.per_problem_shape, problem.per_problem_shape)
-    types = (problem.statement.dtype, problem.statement.dtype, torch.int64, torch.int64)
     if not prod(problem.shape):
-        x, multiplier, status, steps = (
-            torch.zeros(shape, dtype=dtype, device=problem.device) for shape, dtype in zip(shapes, types, strict=True)
-        )
+        x, multiplier, status, steps = (field.zero_() for field in problem.empty_answer())
         return Answer(x, multiplier, status + Status.EMPTY, steps)
-    parts = zip(*[minimise(chunk) for _, chunk in batches.chunks(problem)], strict=True)
-    return Answer(
-        *(
-            torch.cat(own).reshape(shape).to(problem.device, dtype)
-            if own[1:]
-            else own[0].reshape(shape).to(problem.device, dtype)
-            for own, shape, dtype in zip(parts, shapes, types, strict=True)
-        )
-    )
+    # Inference mode takes a fifth off each small operation, but a term that is not traced needs autograd.
+    with torch.inference_mode() if problem.statement.can_compile() else torch.no_grad():
+        parts = [minimise(chunk) for _, chunk in batches.chunks(problem)]
+    answer = problem.empty_answer()
+    for field, own in zip(answer, zip(*parts, strict=True), strict=True):
+        field.copy_(patterns.joined(own, 0).reshape(field.shape))
+    return answer
 
 
 def minimise(problem: Problem) -> Answer:

@@ -21,22 +21,8 @@ from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer
 from torch_conrap.terms import SquaredDistance
 
-# The proximal term of each round, as a share of the problem's own scale. A weak one magnifies rounding, so it comes late.
-_WEIGHTS = (
-    0.3,
-    3e-2,
-    3e-3,
-    3e-4,
-    3e-5,
-    3e-6,
-    3e-7,
-    3e-8,
-    *[1e-8] * 6,
-    *[1e-9] * 6,
-    *[1e-10] * 6,
-    *[1e-11] * 6,
-    *[1e-13] * 9,
-)
+# The proximal term of each round, as a share of the problem's scale. A weak one magnifies rounding, so it comes late.
+_WEIGHTS = [0.3 / 10**k for k in range(8)] + [1e-8 / 10 ** (k // 6) for k in range(24)] + [1e-13] * 9
 _MOST_STEPS, _MET = 1000, 1e-11
 
 

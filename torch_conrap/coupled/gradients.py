@@ -144,7 +144,9 @@ class _Gradients:
             if role not in self.usages:
                 return gradient.expand(x.shape)
             limit, _, nu = self.by_role[role]
-            return gradient - limit.pattern.spread(nu) * self.usages[role].sensitivity(f"usage.{part}")[1]
+            _, of_usage = self.usages[role].sensitivity(f"usage.{part}")
+            assert of_usage is not None
+            return gradient - limit.pattern.spread(nu) * of_usage
         if role not in self.by_role:  # a limit with no rows
             return torch.zeros_like(program.problem.named(name))
         return self._of_linear(*self.by_role[role], part)

@@ -195,7 +195,7 @@ def _by_substitution(lower: Tensor, sides: Tensor) -> Tensor:
 
 
 def outer_product(left: Tensor, right: Tensor, like: Tensor) -> Tensor:
-    """Return ``left right'`` for each problem of a flat batch, or the sum of those if they share the matrix ``like``."""
+    """Return ``left right'`` for each problem of a flat batch, or their sum if they share the matrix ``like``."""
     return (left.transpose(0, 1) @ right).unsqueeze(0) if len(like) == 1 else left.unsqueeze(-1) * right.unsqueeze(-2)
 
 

@@ -37,7 +37,7 @@ class Ascent(NamedTuple):
 
 
 def maximise(dual: Dual, start: Point, tolerance: float, *, may_be_infeasible: bool = True) -> Ascent:
-    """Climb until the outer rows are met, or no step helps. With a proximal term, stop once that is the larger error."""
+    """Climb until the outer rows are met, no step helps, or a proximal term is the larger error."""
     zero, miss = torch.zeros_like(start.merit), dual.miss(start)
     limit = _STEPS + _STEPS_PER_ROW * min(start.multiplier.shape[-1], 500)
 
@@ -123,7 +123,7 @@ def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, 
         radius = torch.where(radius.isnan(), _first_radius(dual, point, kkt), radius)
     damping = (excess / norms).norm(dim=-1, keepdim=True) / radius * norms.square()
 
-    v, inner_nu, rise = None, 0.0, system.padded(excess, 0.0)
+    v, inner_nu, rise = None, torch.zeros_like(point.inner_multiplier), system.padded(excess, 0.0)
     if program.matrix is not None:
         v = system.stiffness.comply(-point.pull)
         inner_nu, outer = system.reduced(v, 0.0)

@@ -92,7 +92,9 @@ class Program:
         budget, given = self.stated[0], problem.operands["budget"]
         self.has_budget = not (isinstance(given, float) and given == inf and problem.statement.sense == "<=")
         posed = self.stated[0 if self.has_budget else 1 :]
-        self.inner = budget if coupling.matrix == DENSE else _inner_of(posed, budget)
+        self.inner = _inner_of(
+            [limit for limit in posed if coupling.matrix != DENSE or limit.pattern.count == 1], budget
+        )
         self.outer = [limit for limit in posed if limit is not self.inner and limit.pattern.count > 0]
         self.limits = [self.inner, *self.outer]
 
@@ -122,7 +124,7 @@ class Program:
         return patterns.joined([limit.pattern.absolute().sum(limit.use(self.entries, x).abs()) for limit in limits])
 
     def scales(self, limits: Sequence[Limit], x: Tensor, totals: Tensor) -> Tensor:
-        """Return what each row's miss is measured against. Unlike ``sizes``, it is not 0 where only rounding is left."""
+        """Return what each row's miss is measured against. Unlike ``sizes``, it stays above mere rounding."""
         is_positive = self.entries.numbers.get("lower", -inf) >= 0
         if is_positive and all(limit.is_plain_sum for limit in limits):
             return totals
@@ -212,12 +214,13 @@ def _limit_of(problem: Problem, at: int, kind: str) -> Limit:
 
 
 def _inner_of(posed: Sequence[Limit], budget: Limit) -> Limit:
-    """Return the partition with the most rows if those are many, since its block needs no matrix; or else the first."""
+    """Return the partition that Newton's method would find hardest: one with many rows, a kinked one, or the first."""
     inner = None
     for limit in posed:
         pattern = limit.pattern
         if isinstance(pattern, Partition) and pattern.count > 0:
             least = 0 if isinstance(pattern, Lines) else _MANY_GROUPS
-            if inner is None or (pattern.count > least and pattern.count > inner.pattern.count):
+            is_larger = inner is None or (pattern.count > least and pattern.count > inner.pattern.count)
+            if is_larger or (inner is budget and type(pattern) is Partition and limit.usage._places()):
                 inner = limit
     return budget if inner is None else inner

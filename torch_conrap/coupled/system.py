@@ -187,7 +187,7 @@ class System:
         outer = patterns.joined([rows.times(v) for rows in self.outer])
         return inner_nu, outer - times(self.between.transpose(-1, -2), inner_nu)
 
-    def completed(self, inner_nu: Tensor | float, outer_nu: Tensor) -> Tensor:
+    def completed(self, inner_nu: Tensor, outer_nu: Tensor) -> Tensor:
         """Return the whole ``nu``, given that of ``reduced`` and the outer one."""
         return torch.cat([inner_nu - times(self.influence, outer_nu), outer_nu], -1) if self.outer else inner_nu
 

@@ -186,7 +186,7 @@ def miss(
 def stationarity(
     entries: Entries, reduction: Reduction, x: Tensor, multiplier: Tensor, further_size: Tensor | float = 0.0
 ) -> Tensor:
-    """Return how much an entry could gain by moving, relative to the size of the slopes, or how far it is off the box."""
+    """Return how much an entry could gain by moving, relative to the slopes, or how far it is off the box."""
     largest = reduction.spread(reduction.max(entries.keep(x.abs())))
 
     # x is a rounded number, and may sit on a kink: the gradient has to change sign between its neighbours,

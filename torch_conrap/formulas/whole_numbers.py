@@ -92,7 +92,7 @@ def _rounding(cost: Tensor) -> Tensor:
 
 
 def solve(problem: Problem, _: None) -> dict[str, Tensor]:
-    """Return ``x`` without its tied steps, the ``room`` that those leave each entry, and the ``lack`` that they must fill.
+    """Return ``x`` without its tied steps, the ``room`` that those leave each entry, and the ``lack`` to fill.
 
     The budget is whole. ``warm_start`` is the continuous multiplier, or NaN for a problem that is to be skipped.
     """

@@ -105,7 +105,7 @@ def _check_options(options: Mapping[str, Any]) -> None:
 def _further(limits: Sequence[Limit], ties: Ties) -> Further:
     terms: dict[str, Term] = {}
     apart: dict[str, object] = {}
-    sizes = []
+    sizes: list[int] = []
     for at, limit in enumerate(limits):
         role = role_of(at)
         terms[role] = Linear(limit.weights) if limit.usage is None else limit.usage
@@ -135,6 +135,7 @@ def _limit_operands(role: str, limit: Limit, kind: str, arguments: Arguments, pr
     operands: dict[str, Operand] = {}
     if kind == "segments":
         ids, count = conversion.as_segments(limit.segments, limit.num_segments, problem.device)
+        assert count is not None  # a Limit counts its groups when it is made
         if ids.shape[0] != length:
             raise ValueError(
                 f"the segments of {role} must have one id for each of the {length} entries, got {ids.shape[0]}"

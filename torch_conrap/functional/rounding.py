@@ -66,7 +66,7 @@ def _is_whole(problem: Problem, x: Tensor, remainders: Tensor, total: Tensor) ->
 
 
 def _drawn(problem: Problem, remainders: Tensor, is_whole: Tensor, generator: torch.Generator | None) -> Tensor:
-    """Sample systematically: lay the remainders end to end in random order, and take those under evenly spaced marks."""
+    """Sample systematically: lay the shuffled remainders end to end, and take those under evenly spaced marks."""
 
     def uniform(like: Tensor) -> Tensor:
         if generator is None:

@@ -34,7 +34,7 @@ class Solution:
 
     @property
     def limit_multipliers(self) -> tuple[Tensor, ...]:
-        """A tensor for each limit: positive where ``at_most`` binds, negative where ``at_least`` does. Differentiable."""
+        """One tensor per limit: positive where ``at_most`` binds, negative where ``at_least`` does. Differentiable."""
         return tuple(
             [self._problem.in_result_type(own) for own in results.limit_multipliers(self._problem, self._answer)]
         )

@@ -39,7 +39,7 @@ def _forward(problem: Problem, tensors: Sequence[Tensor]) -> Attempt:
     if operators.can_express(problem.statement):
         return Attempt(operators.call(problem), 0)
     if problem.device.type == "meta":
-        return Attempt(operators.empty_answer(problem), 0)
+        return Attempt(problem.empty_answer(), 0)
     with pytorch_state.outside_jit_trace():
         return solvers.run(Problem(problem.statement, problem.operands))
 

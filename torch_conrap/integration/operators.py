@@ -26,13 +26,6 @@ def call(problem: Problem) -> Answer:
     return Answer(*torch.ops.torch_conrap.solve(*adapter.to_arguments(problem)))
 
 
-def empty_answer(problem: Problem) -> Answer:
-    """Return an answer with the right shapes and no values."""
-    real, device, each = problem.statement.dtype, problem.device, problem.per_problem_shape
-    layouts = ((problem.shape, real), (problem.multiplier_shape(), real), (each, torch.int64), (each, torch.int64))
-    return Answer(*[torch.empty(shape, dtype=dtype, device=device) for shape, dtype in layouts])
-
-
 # A failure is found by reading a value back, which a CUDA graph cannot do.
 _TAGS = [getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)]
 
@@ -55,7 +48,7 @@ def _(*arguments: object) -> tuple[Tensor, ...]:
 
 @torch.library.register_fake("torch_conrap::solve", lib=_library)
 def _(*arguments: object) -> tuple[Tensor, ...]:
-    return tuple(empty_answer(adapter.from_arguments(arguments)))
+    return tuple(adapter.from_arguments(arguments).empty_answer())
 
 
 @torch.library.register_vmap("torch_conrap::solve", lib=_library)

@@ -96,10 +96,12 @@ class Problem:
         """Return it with its numbers left as numbers, for stating another problem."""
         return self.statement.maker(role)(*[self.operands[name] for name in self.statement.parameters(role)])
 
-    def multiplier_shape(self) -> tuple[int, ...]:
-        """Return the shape of the multipliers: that of the budget comes first, and then those of each limit."""
-        rows = [self.named(name).shape[-1] for name in self.operands if name.endswith(":at_most")]
-        return (*self.per_problem_shape[:-1], self.per_problem_shape[-1] + sum(rows))
+    def empty_answer(self) -> Answer:
+        """Return an answer with the right shapes and no values. The budget's multiplier precedes those of limits."""
+        real, each = self.statement.dtype, self.per_problem_shape
+        rows = sum([self.named(name).shape[-1] for name in self.operands if name.endswith(":at_most")])
+        layouts = ((self.shape, real), ((*each[:-1], each[-1] + rows), real), (each, torch.int64), (each, torch.int64))
+        return Answer(*[torch.empty(shape, dtype=dtype, device=self.device) for shape, dtype in layouts])
 
     def entries(self) -> Entries:
         """Return the operands that have a value per entry."""
