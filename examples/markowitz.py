@@ -1,42 +1,83 @@
-"""Train a return forecaster end to end through a long-only Markowitz portfolio with position caps.
+"""Train a return forecaster through a portfolio with sector caps, a turnover limit and trading cost.
+
+It is compared, net of costs, with the same forecaster trained on squared error and with equal weights.
+No setting was chosen by its result on the test years.
 
 The data is the daily prices of 20 S&P 500 stocks, 1990 to 2022, that Hugo Delatte's skfolio package ships
-(install the extra "finance"). They are stocks that survived to 2022, and trading costs are left out,
-so this shows the layer and is no evidence for a strategy.
+(install the extra "finance"). They are stocks that survived to 2022, so this is no evidence for a strategy.
 """
 
+import copy
+from collections.abc import Callable
+from importlib.metadata import distribution
+
 import matplotlib.pyplot as plt
+import pandas as pd
 import torch
-from skfolio.datasets import load_sp500_dataset
 from torch import Tensor, nn
 
 import torch_conrap as tc
 
-MONTH, YEAR, CAP, RISK_AVERSION, FIRST_TEST_YEAR = 21, 252, 0.15, 5.0, 2012
+MONTH, YEAR, FIRST_TEST_YEAR = 21, 252, 2012
+CAP, SECTOR_CAP, TURNOVER, FEE, RISK_AVERSION = 0.15, 0.3, 0.3, 0.002, 5.0
+SECTORS = {
+    "technology": "AAPL AMD MSFT",
+    "finance": "BAC JPM",
+    "retail": "BBY HD",
+    "energy": "CVX RRC XOM",
+    "industry": "GE",
+    "health": "JNJ LLY MRK PFE UNH",
+    "staples": "KO PEP PG WMT",
+}
 
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
-table = load_sp500_dataset()
+source = distribution("skfolio").locate_file("skfolio/datasets/data/sp500_dataset.csv.gz")
+table = pd.read_csv(source, index_col=0, parse_dates=True)[" ".join(SECTORS.values()).split()]
+sector = torch.tensor([number for number, stocks in enumerate(SECTORS.values()) for _ in stocks.split()])
 prices = torch.tensor(table.to_numpy())
 daily = prices[1:] / prices[:-1] - 1
+equal = torch.full_like(prices[0], 1 / len(sector))
 
 # Each decision sees only prices up to its own day, and is held for the month after it.
 days = range(YEAR, len(prices) - MONTH, MONTH)
 features = torch.stack(
     [torch.stack([(prices[day] / prices[day - span]).log() for span in (MONTH, 3 * MONTH, YEAR)], -1) for day in days]
 )
-covariance = torch.stack([MONTH * daily[day - YEAR : day].T.cov() for day in days]) + 1e-4 * torch.eye(prices.shape[1])
+covariance = torch.stack([MONTH * daily[day - YEAR : day].T.cov() for day in days])
 returns = torch.stack([prices[day + MONTH] / prices[day] - 1 for day in days])
 dates = table.index[list(days)]
-train = torch.tensor(table.index[[day + MONTH for day in days]].year < FIRST_TEST_YEAR)
-test = torch.tensor(dates.year >= FIRST_TEST_YEAR)
+train = torch.arange(len(days))[torch.tensor(table.index[[day + MONTH for day in days]].year < FIRST_TEST_YEAR)]
+test = torch.arange(len(days))[torch.tensor(dates.year >= FIRST_TEST_YEAR)]
 
-forecaster = nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 1))
+Policy = Callable[[Tensor, Tensor], Tensor]  # from some months and what is held then to the new weights
 
 
-def portfolio(months: Tensor) -> Tensor:
-    forecast = 0.02 * forecaster(features[months]).squeeze(-1)
-    return tc.solve_qp(RISK_AVERSION * covariance[months], -forecast, 1.0, lower=0.0, upper=CAP).x
+def forecast(model: nn.Module, months: Tensor) -> Tensor:
+    return 0.02 * model(features[months]).squeeze(-1)
+
+
+def markowitz(model: nn.Module) -> Policy:
+    def rebalance(months: Tensor, held: Tensor) -> Tensor:
+        limits = [
+            tc.Limit(segments=sector, at_most=SECTOR_CAP),
+            tc.Limit(usage=tc.terms.Absolute(1.0, held), at_most=TURNOVER),
+        ]
+        risk, cost = RISK_AVERSION * covariance[months], tc.terms.Absolute(FEE, held)
+        return tc.solve_qp(risk, -forecast(model, months), 1.0, lower=0.0, upper=CAP, cost=cost, limits=limits).x
+
+    return rebalance
+
+
+def backtest(policy: Policy, months: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the net returns, the turnover and the weights. Time runs along the first axis of ``months``."""
+    held, history = equal, []
+    for now in months:
+        weights = policy(now, held)
+        traded, grown = (weights - held).abs().sum(-1), weights * (1 + returns[now])
+        history.append((grown.sum(-1) - 1 - FEE * traded, traded, weights))
+        held = grown / grown.sum(-1, keepdim=True)
+    return tuple(torch.stack(column) for column in zip(*history, strict=True))
 
 
 def sharpe_ratio(monthly: Tensor) -> Tensor:
@@ -44,24 +85,39 @@ def sharpe_ratio(monthly: Tensor) -> Tensor:
     return 12**0.5 * monthly.mean() / monthly.std()
 
 
-optimizer = torch.optim.Adam(forecaster.parameters(), lr=0.02)
-for step in range(61):
-    sharpe = sharpe_ratio((portfolio(train) * returns[train]).sum(-1))
-    optimizer.zero_grad()
-    (-sharpe).backward()
-    optimizer.step()
-    if step % 15 == 0:
-        print(f"step {step:2}  Sharpe ratio before {FIRST_TEST_YEAR}: {sharpe:.2f}")
+def fit(model: nn.Module, loss: Callable[[], Tensor], steps: int) -> None:
+    optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
+    for _ in range(steps):
+        optimizer.zero_grad()
+        loss().backward()
+        optimizer.step()
 
-weights = portfolio(test).detach()
+
+by_error = nn.Sequential(nn.Linear(3, 8), nn.Tanh(), nn.Linear(8, 1))
+fit(by_error, lambda: (forecast(by_error, train) - returns[train]).square().mean(), 200)
+# Training goes on through a batch of half-year backtests. Gradients also flow from month to month, through `held`.
+end_to_end, half_years = copy.deepcopy(by_error), train[len(train) % 6 :].view(-1, 6).T
+fit(end_to_end, lambda: -sharpe_ratio(backtest(markowitz(end_to_end), half_years)[0]), 15)
+
+policies = {
+    "end to end": markowitz(end_to_end),
+    "squared error": markowitz(by_error),
+    "equal weights": lambda months, held: equal,
+}
+with torch.no_grad():
+    results = {name: backtest(policy, test) for name, policy in policies.items()}
+print(f"From {FIRST_TEST_YEAR}, net of a fee of {FEE:.1%}:")
 _, (top, bottom) = plt.subplots(2, figsize=(9, 6), sharex=True, layout="constrained")
-for name, monthly in {"learned": (weights * returns[test]).sum(-1), "equal weights": returns[test].mean(-1)}.items():
-    summary = f"mean {12 * monthly.mean():.1%}, volatility {12**0.5 * monthly.std():.1%}"
-    print(f"{name:13} from {FIRST_TEST_YEAR}: {summary}, Sharpe ratio {sharpe_ratio(monthly):.2f}")
-    bottom.plot(dates[test.numpy()], (1 + monthly).cumprod(0), label=name)
-top.stackplot(dates[test.numpy()], weights.T, labels=table.columns, colors=plt.cm.tab20.colors, step="post")
-top.legend(ncols=2, fontsize=7, loc="center left", bbox_to_anchor=(1, 0.5))
-top.set(ylabel="weights", ylim=(0, 1))
+for name, (net, traded, _) in results.items():
+    summary = f"mean {12 * net.mean():.1%}, volatility {12**0.5 * net.std():.1%}, Sharpe ratio {sharpe_ratio(net):.2f}"
+    print(f"{name:13}  {summary}, monthly turnover {traded.mean():.1%}")
+    bottom.plot(dates[test.numpy()], (1 + net).cumprod(0), label=name)
+print(f"Over {len(test)} months, each Sharpe ratio has a standard error of about {(12 / len(test)) ** 0.5:.1f}.")
+
+by_sector = torch.zeros(len(SECTORS), len(test)).index_add(0, sector, results["end to end"][2].T)
+top.stackplot(dates[test.numpy()], by_sector, labels=SECTORS, step="post")
+top.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+top.set(ylabel="weights, end to end", ylim=(0, 1))
 bottom.set(ylabel="growth of 1")
 bottom.legend()
 plt.savefig("markowitz.png", dpi=100)
