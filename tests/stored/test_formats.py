@@ -44,9 +44,10 @@ def assert_unchanged(model, inputs, expected):
         assert_near(found, before)
 
 
-def test_whole_pickled_models_load():
-    models = torch.load(RELEASE / "models.pt", weights_only=False)
-    assert len(models) == 25
+@pytest.mark.parametrize(("release", "count"), [("2659e73", 25), ("52a0af6", 8)])
+def test_whole_pickled_models_load(release, count):
+    models = torch.load(RELEASE.with_name(f"release_{release}") / "models.pt", weights_only=False)
+    assert len(models) == count
     for model, inputs, expected in models.values():
         assert_unchanged(model, inputs, expected)
         assert_unchanged(pickle.loads(pickle.dumps(model)), inputs, expected)
