@@ -1,4 +1,4 @@
-"""Exact, differentiable resource allocation: minimise a separable convex cost under one budget and box bounds."""
+"""Exact, differentiable resource allocation: minimise a separable convex cost under a budget, limits and bounds."""
 
 from torch_conrap import forks, methods, moved, nn, terms  # noqa: F401  (forks and moved act on import)
 from torch_conrap.coupled.matrices import LowRank

@@ -1,0 +1,20 @@
+"""Gives the site the README as its front page and the examples as files, so that links work there as in a clone."""
+
+import re
+from pathlib import Path
+
+from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parent.parent
+
+
+def on_files(files: Files, config: MkDocsConfig) -> Files:
+    files.append(File.generated(config, "index.md", abs_src_path=str(ROOT / "README.md")))
+    for example in ROOT.glob("examples/*.py"):
+        files.append(File.generated(config, f"examples/{example.name}", abs_src_path=str(example)))
+    return files
+
+
+def on_page_markdown(markdown: str, **_: object) -> str:
+    return re.sub(r"\]\((docs/|\.\./)", "](", markdown)
