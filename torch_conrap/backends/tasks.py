@@ -157,5 +157,5 @@ def _form(problem: Problem, name: str, value: Operand) -> Form:
         is_shared = value.shape[-1] != problem.shape[-1] or (value.stride(-1) == 0 and value.shape[-1] > 1)
         return Varies.PER_PROBLEM if is_shared else Varies.PER_ENTRY
     role, _, parameter = name.partition(".")
-    is_kept = is_special(getattr(problem.statement, role), parameter, value) if parameter else value in _SPECIAL
+    is_kept = is_special(problem.statement.maker(role), parameter, value) if parameter else value in _SPECIAL
     return value if is_kept else Varies.PER_PROBLEM

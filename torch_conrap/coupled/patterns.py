@@ -158,9 +158,10 @@ class Rows(NamedTuple):
         return Rows(self.pattern.absolute(), None if self.rate is None else self.rate.abs())
 
     def dense(self, like: Tensor) -> Tensor:
-        """Return the map as a matrix for each problem of the flat batch ``like``."""
+        """Return the map as a matrix, with at least the batch of ``like``."""
         matrix = self.pattern.dense(like)
-        return (matrix if self.rate is None else matrix * self.rate.unsqueeze(-2)).expand(len(like), -1, -1)
+        matrix = matrix if self.rate is None else matrix * self.rate.unsqueeze(-2)
+        return matrix if matrix.dim() == 3 and len(matrix) > 1 else matrix.expand(len(like), -1, -1)
 
 
 def joined(parts: Sequence[Tensor], axis: int = -1) -> Tensor:

@@ -69,6 +69,9 @@ class SymbolicReduction(Reduction):
     def max(self, value: Tensor) -> Tensor:
         return self._pass([("max", value, "")])[0]
 
+    def sums(self, values: Sequence[Tensor]) -> list[Tensor]:
+        return self._pass([("sum", value, "") for value in values])
+
     def maxima(self, values: Sequence[Tensor]) -> list[Tensor]:
         return self._pass([("max", value, "") for value in values])
 

@@ -17,7 +17,7 @@ from torch_conrap.backends.cpu.frames import Column, Words
 from torch_conrap.backends.cpu.instructions import width_of
 from torch_conrap.backends.cpu.kernels import Recipe, kernel_for
 from torch_conrap.backends.cpu.ragged import Ragged
-from torch_conrap.formulas import whole_numbers
+from torch_conrap.formulas import few_rows, whole_numbers
 from torch_conrap.problem.problem import Operand, Problem
 
 # Below this many entries, waking a second thread costs more than it saves.
@@ -124,7 +124,9 @@ def run(
 def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], team: int, longest: int | None) -> _Plan:
     shape, each, dtype = problem.shape, problem.per_problem_shape, task.statement.dtype
     forms, axis = tasks.forms_of(problem, operands), None if longest is not None else _axis_in_memory(problem)
-    tile = _SEARCHED_TILE if task.formula in (tasks.solve_quickly, whole_numbers.solve) else _PASSED_TILE
+    tile = (
+        _SEARCHED_TILE if task.formula in (tasks.solve_quickly, few_rows.solve, whole_numbers.solve) else _PASSED_TILE
+    )
     is_tiled = axis is not None or (shape[-1] <= tile and longest is None)
     graph = tasks.graph_of(task, forms, has_float64=True, may_sift=not is_tiled and sifting.CAN_SIFT)
     strides, run = _strides(shape, axis), prod(each) if axis is None else prod(shape[axis:-1])
