@@ -10,6 +10,7 @@ import torch
 import torch_conrap as tc
 from tests.coupled.instances import FORMS, OBJECTIVES, disagreement, instance
 from tests.support import assert_near, budget_error, check_derivatives, f32, f64, normal, uniform
+from torch_conrap.coupled import first_try, newton
 
 T, Limit = tc.terms, tc.Limit
 PAIRS = [0, 0, 1, 1]
@@ -39,10 +40,23 @@ def test_a_matrix_alone_can_give_the_number_of_entries():
     assert_near(die, [0.05435, 0.07877, 0.11416, 0.16545, 0.23977, 0.34749], 1e-5)  # Jaynes's loaded die
 
 
+@pytest.fixture
+def without_first_try(monkeypatch):
+    monkeypatch.setattr(first_try, "applies", lambda program: False)
+
+
+@pytest.mark.usefixtures("without_first_try")
 @pytest.mark.parametrize("objective", OBJECTIVES)
 def test_random_problems_agree_with_clarabel(objective):
     for seed, form in enumerate(FORMS):
         assert disagreement(instance(seed, objective, [form, "matrix"][: 1 + seed % 2])) is None, form
+
+
+@pytest.mark.parametrize("objective", ["distance", "entropy", "trading", "low rank"])
+@pytest.mark.parametrize(("form", "n"), [("turnover", 20), ("weighted groups", 150)])
+def test_the_first_try_solves_plain_problems_by_itself(objective, form, n, monkeypatch):
+    monkeypatch.setattr(newton, "maximise", lambda *_, **__: pytest.fail("it was left to the general method"))
+    assert disagreement(instance(3, objective, [form, "matrix"], n=n)) is None
 
 
 @pytest.mark.parametrize("objective", ["distance", "linear", "semidefinite", "low rank"])

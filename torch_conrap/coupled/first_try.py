@@ -1,4 +1,4 @@
-"""Handing a program with a few rows to one kernel, which spares the general method's many small operations."""
+"""The first try at a program with a few rows. What it leaves ``NOT_CONVERGED`` goes on to the general method."""
 
 from math import inf
 from typing import NamedTuple
@@ -6,60 +6,75 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.backends import dispatch, tasks
-from torch_conrap.coupled import patterns
+from torch_conrap.coupled import batches, gradient_steps, row_kernel
+from torch_conrap.coupled.polish import Candidate, polished
 from torch_conrap.coupled.program import Program
-from torch_conrap.formulas import few_rows
-from torch_conrap.problem.problem import Operand
-from torch_conrap.terms.base import is_built_in
+from torch_conrap.coupled.row_kernel import RowKernel
+from torch_conrap.coupled.separable import OneLimit
+from torch_conrap.coupled.system import usual_scale
+from torch_conrap.errors import Status
+from torch_conrap.problem.problem import Answer
 
-# A kernel's size grows with the cube of its rows. Linear rows are padded to one of these counts, so that few compile.
-_COUNTS = (0, 2, 4, 6, 8, 12, 16)
-_KERNELS = dispatch.BACKENDS["numba"]
-
-
-class Tried(NamedTuple):
-    """A response, which is optimal if its ``miss`` is small."""
-
-    x: Tensor
-    multiplier: Tensor
-    miss: Tensor
-    sweeps: Tensor
+# The gradient steps before each try at the finish.
+_ROUNDS = (14, 10, 20, 40, 60)
+# Rows that are met this closely give a start for the finish, or for the general method.
+_NEAR = 1e-6
 
 
 def applies(program: Program) -> bool:
-    """Tell whether the kernel takes a program. A user's term needs the checks that each one-budget solve makes."""
-    statement = program.problem.statement
-    makers = [statement.objective, *[limit.usage.maker() for limit in program.limits]]
-    return (
-        sum(limit.pattern.count for limit in program.limits) <= _COUNTS[-1]
-        and all(map(is_built_in, makers))
-        and dispatch.backend_for(statement, program.problem.device) is _KERNELS
+    """Tell whether a program is worth the try. The dual of a polygonal objective has no slope to follow."""
+    is_curved = program.matrix is not None or not program.entries.objective_traits.is_polygonal
+    return is_curved and row_kernel.applies(program)
+
+
+def minimise(program: Program, answer: Answer, tolerance: float) -> Answer:
+    """Solve what is plain."""
+    if program.matrix is None:
+        return _separable(program, answer, tolerance)
+    zero = torch.zeros_like(answer.status)
+    first = _Round(Candidate(torch.zeros_like(answer.x), answer.multiplier, zero > 0), zero, zero, zero > 0)
+    (x, multiplier, is_optimal), steps, _, _ = batches.until_done(_round, program, first)
+    status = answer.status.masked_fill(is_optimal, Status.OPTIMAL)
+    return Answer(x, torch.where(is_optimal, multiplier, answer.multiplier), status, answer.iterations + steps)
+
+
+def _separable(program: Program, answer: Answer, tolerance: float) -> Answer:
+    # The inner limit alone gives the start, and finds what is wrong with the data.
+    inner = OneLimit(program, program.inner).minimise([program.problem.term_as_given("objective")])
+    cold = torch.nn.functional.pad(inner.multiplier, (0, answer.multiplier.shape[-1] - inner.multiplier.shape[-1]))
+    is_warm = answer.multiplier.any(-1, keepdim=True)
+    kernel = RowKernel(program, torch.where(is_warm, answer.multiplier, cold), tolerance)
+    x, miss, sweeps = kernel.minimise()
+    miss = torch.where(inner.status == Status.OPTIMAL, miss, inf)
+    multiplier = torch.where(miss < _NEAR, kernel.multiplier(), answer.multiplier)
+    return Answer(
+        x, multiplier, answer.status.masked_fill(miss <= tolerance, Status.OPTIMAL), answer.iterations + sweeps
     )
 
 
-class FirstTry:
-    """Minimises a program's separable part under all its limits."""
+class _Round(NamedTuple):
+    candidate: Candidate
+    steps: Tensor
+    number: Tensor
+    done: Tensor
 
-    def __init__(self, program: Program, tolerance: float) -> None:
-        self.problem, one = program.problem, program.problem.tensor(1.0).expand(1, 1)
-        rows: list[tuple[str, Tensor, Tensor, Tensor]] = []
-        for limit in program.limits:
-            coefficients = patterns.Rows(limit.pattern, limit.weights).dense(one).unbind(-2)
-            ends = (end.expand(program.count, limit.pattern.count).split(1, -1) for end in (limit.low, limit.high))
-            rows += zip(["" if limit.is_linear else limit.role] * len(coefficients), coefficients, *ends, strict=False)
-        self.count, linear = len(rows), sum(not role for role, *_ in rows)
-        rows += [("", rows[-1][1], -inf * one, inf * one)] * (min(n for n in _COUNTS if n >= linear) - linear)
-        self.task = tasks.Task(few_rows.solve, self.problem.statement, tuple(role for role, *_ in rows))
-        self.inputs: dict[str, Operand] = {"tolerance": tolerance}
-        for k, (_, row, low, high) in enumerate(rows):
-            self.inputs |= {f"row[{k}]": row, f"low[{k}]": low, f"high[{k}]": high, f"start[{k}]": 0 * one}
 
-    def minimise(self, start: Tensor, stiffness: Tensor | None = None, tilt: Tensor | None = None) -> Tried:
-        """Search from the multipliers ``start``. The objective gains ``Quadratic(stiffness, tilt)`` if given."""
-        starts = {f"start[{k}]": each for k, each in enumerate(start.T.contiguous().unsqueeze(-1))}
-        found = _KERNELS.evaluate(
-            self.task, self.problem, self.inputs | starts | {"stiffness": stiffness, "tilt": tilt}
-        )
-        multiplier = torch.cat([found[f"multiplier[{k}]"] for k in range(self.count)], -1)
-        return Tried(found["x"], multiplier, found["miss"], found["iterations"])
+def _round(program: Program, state: _Round) -> _Round:
+    """Take gradient steps on the matrix, which find the free set, and then try the finish."""
+    assert program.matrix is not None
+    kernel, steps = RowKernel(program, state.candidate.multiplier, _NEAR / 100), _ROUNDS[int(state.number.max())]
+    misses = []
+
+    def separable(curvature: Tensor, linear: Tensor) -> Tensor:
+        x, miss, _ = kernel.minimise(curvature, linear)
+        misses.append(miss)
+        return x
+
+    metric = usual_scale(program.matrix.diagonal().clamp(min=0.0)).expand_as(state.candidate.x)
+    x = gradient_steps.approach(program.matrix, metric, separable, state.candidate.x, steps)
+    is_feasible = misses[-1] < _NEAR
+    rough = Candidate(x, kernel.multiplier(), state.done & False)
+    candidate = batches.on_some(is_feasible & ~state.done, polished, program, rough)
+    number = state.number + 1
+    done = candidate.is_optimal | ~is_feasible | (number >= len(_ROUNDS))
+    return _Round(candidate, state.steps + steps + 1, number, done)

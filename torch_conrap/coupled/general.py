@@ -4,6 +4,7 @@ If the separable part is not strictly convex, the dual has no derivative. Then a
 is solved in rounds, each centred on the last one's answer and with a weaker term, until the finish succeeds.
 """
 
+from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -28,27 +29,16 @@ _MOST_STEPS, _MET = 1000, 1e-11
 
 def minimise(program: Program, answer: Answer) -> Answer:
     """Solve the problems that ``answer`` has as ``NOT_CONVERGED``. Its multipliers are the first guess."""
+    if first_try.applies(program):
+        first = partial(first_try.minimise, tolerance=_tolerance(program))
+        answer = batches.on_some(answer.status == Status.NOT_CONVERGED, first, program, answer)
     if not (isinstance(program.matrix, Dense) or program.entries.objective_traits.is_polygonal):
-        if program.matrix is None and first_try.applies(program):
-            answer = batches.on_some(answer.status == Status.NOT_CONVERGED, _in_one_kernel, program, answer)
         answer = batches.on_some(answer.status == Status.NOT_CONVERGED, _directly, program, answer)
     return batches.on_some(answer.status == Status.NOT_CONVERGED, _in_rounds, program, answer)
 
 
 def _tolerance(program: Program) -> float:
     return 2.0**-24 if program.coupling.result_rounding > 1e-10 else 2.0**-44
-
-
-def _in_one_kernel(program: Program, answer: Answer) -> Answer:
-    # The inner limit alone gives the start, and finds what is wrong with the data.
-    inner = OneLimit(program, program.inner).minimise([program.problem.term_as_given("objective")])
-    is_warm = answer.multiplier.any(-1, keepdim=True)
-    cold = torch.nn.functional.pad(inner.multiplier, (0, answer.multiplier.shape[-1] - inner.multiplier.shape[-1]))
-    tried = first_try.FirstTry(program, _tolerance(program)).minimise(torch.where(is_warm, answer.multiplier, cold))
-    miss = torch.where(inner.status == Status.OPTIMAL, tried.miss, inf)
-    status = answer.status.masked_fill(miss <= _tolerance(program), Status.OPTIMAL)
-    multiplier = torch.where(miss < 1e-6, tried.multiplier, answer.multiplier)
-    return Answer(tried.x, multiplier, status, answer.iterations + tried.sweeps)
 
 
 def _directly(program: Program, answer: Answer) -> Answer:

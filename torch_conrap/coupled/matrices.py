@@ -28,6 +28,11 @@ class LowRank:
     factors: Parameter
 
 
+def dot(a: Tensor, b: Tensor) -> Tensor:
+    """Return the inner product of each row, as a column."""
+    return (a * b).sum(-1, keepdim=True)
+
+
 def times(matrix: Tensor, x: Tensor) -> Tensor:
     """Return ``matrix @ x`` for vectors on the last axis, without a copy of a matrix that several of them share."""
     if matrix.dim() == 3 and x.dim() == 2:

@@ -47,7 +47,7 @@ class Diagonal:
         if added is not None:
             self.compliance = torch.where(kkt.free, 1 / (curvature_of(kkt) + added), 0.0)
         elif matrix is not None:
-            own, scale = curvature_of(kkt), _usual(matrix.diagonal() + curvature_of(kkt))
+            own, scale = curvature_of(kkt), usual_scale(matrix.diagonal() + curvature_of(kkt))
             is_flat = kkt.free & (own <= LEAST_PIVOT * scale)
             if may_hold(is_flat):
                 self.compliance = torch.where(is_flat, 1 / (_LOAN * scale), self.compliance)
@@ -96,7 +96,7 @@ class Block:
         if added is None:
             is_singular = ~matrices.is_positive_definite(block).unsqueeze(-1)
             if may_hold(is_singular):
-                loan = max(_LOAN, 2 * rounding) * _usual(matrix.diagonal().clamp(min=0.0) + self.curvature)
+                loan = max(_LOAN, 2 * rounding) * usual_scale(matrix.diagonal().clamp(min=0.0) + self.curvature)
                 block, self.has_loan = free.plus(self.curvature + is_singular * loan), True
         self.inverse_times = free.solver(block)
 
@@ -116,7 +116,7 @@ class Block:
         return times(self.responses, nu)
 
 
-def _usual(diagonal: Tensor) -> Tensor:
+def usual_scale(diagonal: Tensor) -> Tensor:
     """Return a positive scale for each entry, close to its own diagonal entry unless that is next to nothing."""
     diagonal = diagonal.detach()
     least = torch.where(diagonal > 0, diagonal, torch.inf).amin(-1, keepdim=True)

@@ -37,20 +37,20 @@ class Vector(tuple[Tensor, ...]):
 
 
 def solve(problem: Problem, roles: tuple[str, ...]) -> dict[str, Tensor]:
-    """Return ``x``, each ``multiplier[k]``, and the largest relative ``miss`` of a row.
+    """Return ``x``, the largest relative ``miss`` of a row, and each ``last multiplier[k]``.
 
     Row ``k`` is ``low[k] <= sum(row[k] * usage(x)) <= high[k]``. Its usage is the term in its role, or ``x`` for "".
-    The objective gains ``Quadratic(stiffness, tilt)`` if those are given.
+    The search starts at ``multiplier[k]``. The objective gains ``Quadratic(stiffness, tilt)`` if those are given.
     """
     dual, zero = _Dual(problem, roles), problem.tensor(0.0)
-    start = Vector(*[problem.named(f"start[{k}]") for k in range(len(roles))])
+    start = Vector(*[problem.named(f"multiplier[{k}]") for k in range(len(roles))])
     norms, radius = dual.scales(start)
     none = Vector(*[zero] * len(roles))
     first = _State(_Line(start, none, none, zero, zero, zero + inf, radius), zero + 1, zero + 1, zero, zero > 0)
     last = iterate(lambda state: _step(dual, norms, state), first)
     x, _, _ = dual.respond(last.line.start)
     found = {"x": problem.reduction().store("x", x), "miss": last.miss, "iterations": last.sweeps}
-    return found | {f"multiplier[{k}]": value for k, value in enumerate(last.line.start)}
+    return found | {f"last multiplier[{k}]": value for k, value in enumerate(last.line.start)}
 
 
 class _Dual:

@@ -20,8 +20,8 @@ from torch_conrap.backends.cpu.ragged import Ragged
 from torch_conrap.formulas import few_rows, whole_numbers
 from torch_conrap.problem.problem import Operand, Problem
 
-# Below this many entries, waking a second thread costs more than it saves.
-_PARALLEL_ENTRIES = 16384
+# Below this many entries, waking a second thread costs more than it saves. With more columns, each counts for more.
+_PARALLEL_ENTRIES, _USUAL_COLUMNS = 16384, 3
 # Up to these lengths a tile pays: for a search, for a task of few passes, and for problems that lie side by side.
 _SEARCHED_TILE, _PASSED_TILE, _STRIDED_TILE = 128, 48, 1024
 # Longer problems go one at a time: their decisions cost little, and a bundle of them would not stay in the cache.
@@ -169,14 +169,15 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
         )
 
     kernel = kernel_for(Recipe(graph, tuple(columns), is_tiled))
+    weight = max(1, sum(column.per_entry for column in columns) // _USUAL_COLUMNS)
+    team = team if weight * prod(shape) >= _PARALLEL_ENTRIES else 1
     record = _schedule(problem, width_of(graph.dtype), run, team, shape[-1] if longest is None else longest)
     job = array("q", [*record._replace(kernel=kernel.address), *[0] * (jobs.COLUMNS - jobs.QUEUE), *words])
     return _Plan(job, inputs, outputs, kernel, record.bundles, record.workers)
 
 
-def _schedule(problem: Problem, width: int, run: int, available: int, longest: int) -> jobs.Job:
+def _schedule(problem: Problem, width: int, run: int, team: int, longest: int) -> jobs.Job:
     problems, entries = prod(problem.per_problem_shape), prod(problem.shape)
-    team = available if entries >= _PARALLEL_ENTRIES else 1
     # A few long problems are each shared by all threads; otherwise each thread takes whole problems.
     workers, helpers = (1, team) if problems < 4 * team and entries >= problems * _PARALLEL_ENTRIES else (team, 1)
     bundle = width if entries <= problems * _BUNDLED_LENGTH and longest < 2**20 else 1

@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled.one_budget.quadratic_program import FreeSystem, QuadraticProgram, dot
+from torch_conrap.coupled.matrices import dot
+from torch_conrap.coupled.one_budget.quadratic_program import FreeSystem, QuadraticProgram
 from torch_conrap.graph.control import choose, map_leaves
 from torch_conrap.graph.elementwise import epsilon
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled.matrices import Factored
-from torch_conrap.coupled.one_budget.quadratic_program import FreeSystem, QuadraticProgram, dot
+from torch_conrap.coupled.matrices import Factored, dot
+from torch_conrap.coupled.one_budget.quadratic_program import FreeSystem, QuadraticProgram
 from torch_conrap.graph.control import iterate
 
 _STEP_LIMIT, _SEARCH_LIMIT = 200, 40

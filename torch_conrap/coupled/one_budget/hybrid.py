@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled.matrices import Factored
-from torch_conrap.coupled.one_budget import factor_steps, gradient_steps
+from torch_conrap.coupled.matrices import Factored, dot
+from torch_conrap.coupled.one_budget import factor_steps
 from torch_conrap.coupled.one_budget.active_set import descend
-from torch_conrap.coupled.one_budget.quadratic_program import QuadraticProgram, dot
+from torch_conrap.coupled.one_budget.quadratic_program import QuadraticProgram
 from torch_conrap.formulas import brackets
 from torch_conrap.graph.control import choose, iterate
 from torch_conrap.graph.elementwise import finite_or
@@ -132,7 +132,7 @@ def _search_multiplier(program: QuadraticProgram, start: _State) -> _State:
     steep by up to the condition number. Every wild guess then costs a minimisation that changes most bounds.
     So the search starts from a feasible point's own multiplier, and follows the slope on the free set.
     """
-    x, _ = gradient_steps.approach(program)
+    x, _ = program.by_gradient_steps()
     fitted = program.steepest_descent(
         program.gradient(x), program.matrix.diagonal(), x == program.lower, x == program.upper
     )

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled import checks
-from torch_conrap.coupled.matrices import Factored
-from torch_conrap.coupled.one_budget import factor_steps, gradient_steps, hybrid
+from torch_conrap.coupled.matrices import Factored, dot
+from torch_conrap.coupled.one_budget import factor_steps, hybrid
 from torch_conrap.coupled.one_budget.active_set import Result, descend
-from torch_conrap.coupled.one_budget.quadratic_program import QuadraticProgram, dot
+from torch_conrap.coupled.one_budget.quadratic_program import QuadraticProgram
 from torch_conrap.coupled.program import Program
 from torch_conrap.errors import Status
 from torch_conrap.problem.problem import Answer
@@ -63,7 +63,7 @@ def _minimise_on_budget(program: QuadraticProgram, method: str) -> Result:
     if method == "auto" and isinstance(program.matrix, Factored):
         start, steps = factor_steps.approach(program, program.matrix, torch.zeros_like(program.linear))
     elif method == "auto":
-        start, steps = gradient_steps.approach(program)
+        start, steps = program.by_gradient_steps()
     else:
         start, steps = hybrid.approach(program, search=method == "hybrid-search")
     result = descend(program, start)

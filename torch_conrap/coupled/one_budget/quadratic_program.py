@@ -7,16 +7,13 @@ import torch
 from torch import Tensor
 
 from torch_conrap.backends import dispatch
-from torch_conrap.coupled import matrices
-from torch_conrap.coupled.matrices import BlockSolver, Matrix
+from torch_conrap.coupled import gradient_steps, matrices
+from torch_conrap.coupled.matrices import BlockSolver, Matrix, dot
 from torch_conrap.problem.problem import Answer, Operand, Problem
 from torch_conrap.problem.statement import plain_statement
 from torch_conrap.terms import Quadratic
 
-
-def dot(a: Tensor, b: Tensor) -> Tensor:
-    """Return the inner product of each row, as a column."""
-    return (a * b).sum(-1, keepdim=True)
+_GRADIENT_STEPS = 12
 
 
 class QuadraticProgram(NamedTuple):
@@ -53,6 +50,15 @@ class QuadraticProgram(NamedTuple):
     def project(self, point: Tensor, metric: Tensor) -> Tensor:
         """Return the feasible point nearest to ``point`` in a diagonal metric."""
         return self.separable(metric, -metric * point).x
+
+    def by_gradient_steps(self) -> tuple[Tensor, int]:
+        """Return a feasible point whose bounds are mostly those of the optimum, and the number of steps taken."""
+
+        def separable(curvature: Tensor, linear: Tensor) -> Tensor:
+            return self.separable(curvature, self.linear + linear).x
+
+        metric, origin = self.matrix.diagonal(), torch.zeros_like(self.linear)
+        return gradient_steps.approach(self.matrix, metric, separable, origin, _GRADIENT_STEPS), _GRADIENT_STEPS
 
     def steepest_descent(self, gradient: Tensor, metric: Tensor, at_lower: Tensor, at_upper: Tensor) -> Answer:
         """Return the best direction that keeps the budget and leaves no held bound outwards.
