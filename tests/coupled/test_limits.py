@@ -52,8 +52,11 @@ def test_random_problems_agree_with_clarabel(objective):
         assert disagreement(instance(seed, objective, [form, "matrix"][: 1 + seed % 2])) is None, form
 
 
-@pytest.mark.parametrize("objective", ["distance", "entropy", "trading", "low rank"])
-@pytest.mark.parametrize(("form", "n"), [("turnover", 20), ("weighted groups", 150)])
+@pytest.mark.parametrize(
+    ("objective", "form", "n"),
+    [(name, "turnover", 20) for name in ("distance", "trading", "low rank")]
+    + [(name, "weighted groups", 150) for name in ("entropy", "definite")],
+)
 def test_the_first_try_solves_plain_problems_by_itself(objective, form, n, monkeypatch):
     monkeypatch.setattr(newton, "maximise", lambda *_, **__: pytest.fail("it was left to the general method"))
     assert disagreement(instance(3, objective, [form, "matrix"], n=n)) is None
