@@ -6,6 +6,8 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torch_conrap.backends.triton import launch
+
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=60, database=None, suppress_health_check=list(HealthCheck)
 )
@@ -15,6 +17,7 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that start compilers and new processes")
     parser.addoption("--triton", action="store_true", help="run the tests that take a backend on Triton")
+    parser.addoption("--compile-for", choices=["one", "all"], help="compile each Triton kernel for one GPU, or for all")
 
 
 def pytest_generate_tests(metafunc):
@@ -49,6 +52,31 @@ def _on_the_gpu_for_triton(request):
     is_wanted = request.config.getoption("triton") and torch.cuda.is_available()
     with torch.device("cuda") if is_wanted else nullcontext():
         yield
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The Triton kernels that a test launches."""
+    variants, run = [], launch._launch
+    monkeypatch.setattr(launch, "_launch", lambda variant, *rest: (variants.append(variant), run(variant, *rest)))
+    return variants
+
+
+@pytest.fixture(scope="session")
+def compiler():
+    from tests.backends.triton.compiler import Compiler
+
+    with (compiler := Compiler()).process:
+        yield compiler
+
+
+@pytest.fixture(autouse=True)
+def _compile_what_is_launched(request, launches):
+    targets = request.config.getoption("compile_for")
+    compiler = targets and request.getfixturevalue("compiler")
+    yield
+    for variant in launches if targets else ():
+        compiler.check(variant, on_all_targets=targets == "all")
 
 
 @pytest.fixture

@@ -46,6 +46,14 @@ def test_a_file_gives_the_same_results(name):
     assert_near(torch.from_numpy(found), CALLS[name](y, mask=mask, on_failure="nan"), 1e-5)
 
 
-def test_anything_else_is_refused_by_name():
-    with pytest.raises(Exception, match="not the usage Power"):
-        export(tc.project_l1_ball)
+REFUSED = {
+    "the usage Power": tc.project_l1_ball,
+    "limits": tc.soft_assignment,
+    "solve_qp": lambda y, **o: tc.solve_qp(torch.eye(9), y, 1.0, **o).x,
+}
+
+
+@pytest.mark.parametrize("name", REFUSED)
+def test_anything_else_is_refused_by_name(name):
+    with pytest.raises(Exception, match=f"not {name}"):
+        export(REFUSED[name])

@@ -11,6 +11,7 @@ from torch_conrap.backends import tasks
 from torch_conrap.graph.decompositions import DECOMPOSITIONS
 from torch_conrap.graph.nodes import Node, in_order
 from torch_conrap.graph.operations import OPERATIONS
+from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.terms import makers
 
@@ -39,6 +40,8 @@ def _obstacle(problem: Problem) -> str | None:
     statement = problem.statement
     if statement.coupling is not None:
         return "solve_qp" if statement.coupling.matrix else "limits or a transport plan"
+    if isinstance(statement.method, WholeNumbers):
+        return "solve_integer"
     obstacle = "segments" if statement.num_segments is not None else tasks.obstacle_to_kernels(statement)
     if obstacle is not None:
         return obstacle

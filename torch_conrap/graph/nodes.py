@@ -10,7 +10,7 @@ import torch
 Value = TypeVar("Value")
 
 
-@dataclass(frozen=True, eq=False, slots=True)
+@dataclass(frozen=True, repr=False, eq=False, slots=True)  # a repr would spell out every path through the graph
 class Node:
     """One value: a real number or a boolean, for each problem or for each entry.
 
@@ -81,7 +81,7 @@ def values_of(
     return [values[root] for root in roots]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Graph:
     """Named results, computed in one floating type."""
 

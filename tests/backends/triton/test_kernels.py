@@ -31,13 +31,6 @@ def assert_like_tensors(call, y, tolerance, **options):
 
 
 @pytest.fixture
-def launches(monkeypatch):
-    variants, run = [], launch._launch
-    monkeypatch.setattr(launch, "_launch", lambda variant, *rest: (variants.append(variant), run(variant, *rest)))
-    return variants
-
-
-@pytest.fixture
 def as_on_a_gpu(monkeypatch):
     """Make "auto" take Triton wherever the tensors are."""
     monkeypatch.setattr(dispatch, "backend_for", lambda statement, _: dispatch.BACKENDS["triton"])
@@ -165,12 +158,13 @@ def test_auto_trusts_kernels_that_pass_their_check(loss, as_on_a_gpu, launches, 
 
 
 @pytest.mark.parametrize("sabotage", ["{} + {} * 1.01", "tl.missing({}, {})"])
-def test_auto_drops_a_sabotaged_kernel_with_one_warning(sabotage, as_on_a_gpu, monkeypatch):
+def test_auto_drops_a_sabotaged_kernel_with_one_warning(sabotage, as_on_a_gpu, launches, monkeypatch):
     monkeypatch.setitem(instructions._TEMPLATES, "sub", sabotage)
     monkeypatch.setattr(launch, "_written", launch._written.__wrapped__)
     y = torch.randn(7, 9, device=DEVICE)
     with pytest.warns(UserWarning, match="failed its check") as caught:
         results = [tc.sparsemax(y), tc.sparsemax(y)]
     assert len(caught) == 1
+    launches.clear()  # they are not meant to compile
     for x in results:
         assert_near(x.cpu(), sorted_simplex(y.cpu()), 1e-6)

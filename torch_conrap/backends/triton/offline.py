@@ -66,6 +66,7 @@ def needs_of(description: Description, target: str) -> Needs:
         patterns, wide = (r"REG:(\d+)", r"STACK:(\d+)"), ".f64" in code["ptx"]
     else:
         report = code["amdgcn"]
-        patterns, wide = (r"\.vgpr_count:\s+(\d+)", r"\.private_segment_fixed_size:\s+(\d+)"), "_f64" in report
+        patterns = r"\.vgpr_count:\s+(\d+)", r"\.private_segment_fixed_size:\s+(\d+)"
+        wide = bool(re.search(r"\bv_\w+_f64", report))
     registers, spilled = (int(re.findall(pattern, report)[0]) for pattern in patterns)
     return Needs(registers, spilled, wide)

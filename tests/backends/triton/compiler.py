@@ -1,0 +1,45 @@
+"""The interpreter accepts programs that the compiler rejects, so the kernels that tests launch are compiled too."""
+
+import json
+import os
+import subprocess
+import sys
+import zlib
+
+import torch
+
+from torch_conrap.backends.triton import offline
+
+SERVE = """
+import json, sys
+from torch_conrap.backends.triton import offline
+for line in sys.stdin:
+    description, target = json.loads(line)
+    try:
+        answer = offline.needs_of(offline.Description(*description), target)
+    except Exception as error:
+        answer = f"{target}: {error}"
+    print(json.dumps(answer), flush=True)
+"""
+
+
+class Compiler:
+    """Runs in a process of its own, since no process can both interpret and compile."""
+
+    def __init__(self):
+        environment = {key: value for key, value in os.environ.items() if key != "TRITON_INTERPRET"}
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+        self.process, self.answers = subprocess.Popen([sys.executable, "-c", SERVE], env=environment, **pipes), {}
+
+    def check(self, variant, *, on_all_targets):
+        """Fail on an error, or on float64 in a float32 kernel. Return the needs on each target, or on one of them."""
+        description, targets, found = offline.describe(variant), list(offline.TARGETS), []
+        for target in targets if on_all_targets else [targets[zlib.crc32(variant.source.encode()) % len(targets)]]:
+            request = json.dumps([description, target])
+            if request not in self.answers:
+                print(request, file=self.process.stdin, flush=True)
+                self.answers[request] = json.loads(self.process.stdout.readline() or '"the compiler crashed"')
+            assert not isinstance(self.answers[request], str), self.answers[request]
+            found.append(offline.Needs(*self.answers[request]))
+        assert variant.recipe.graph.dtype == torch.float64 or not any(needs.uses_float64 for needs in found)
+        return found
