@@ -23,8 +23,8 @@ from torch_conrap.terms.base import is_special
 
 # The numbers that are worth a graph of their own, where no term says otherwise.
 _SPECIAL = (0.0, 1.0, inf, -inf)
-# The inputs that have a value per problem, even where segments make their last axis longer than 1.
-_PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
+# The inputs that have a value per problem, whatever their last axis suggests. "low" stands for each "low[k]".
+_PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent", "low", "high")
 # The results that are integers.
 COUNTS = ("status", "iterations")
 
@@ -151,7 +151,7 @@ def _results(problem: Problem, answer: Answer) -> dict[str, Tensor]:
 
 
 def _form(problem: Problem, name: str, value: Operand) -> Form:
-    if value is None or name in _PER_PROBLEM:
+    if value is None or name.partition("[")[0] in _PER_PROBLEM:
         return None if value is None else Varies.PER_PROBLEM
     if isinstance(value, Tensor):
         is_shared = value.shape[-1] != problem.shape[-1] or (value.stride(-1) == 0 and value.shape[-1] > 1)

@@ -24,7 +24,9 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
     found = backend.evaluate(tasks.Task(whole_numbers.solve, plain.statement), plain, {})
     x, status, reduction = found["x"].expand(plain.shape), found["status"].long(), plain.reduction()
 
-    budget, is_skipped = plain.budget(), plain.named("warm_start").isnan()
+    # In float32, a number could lose its fraction.
+    budget = torch.as_tensor(plain.operands["budget"], dtype=torch.float64, device=plain.device)
+    is_skipped = plain.named("warm_start").isnan()
     status = status.masked_fill(budget != budget.floor(), Status.INFEASIBLE).masked_fill(is_skipped, Status.OPTIMAL)
     # The least total that the budget asks for, or else the one that was found.
     asked = {"==": budget.abs(), "<=": -budget, ">=": budget}[statement.sense]

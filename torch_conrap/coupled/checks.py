@@ -15,6 +15,7 @@ from torch_conrap.formulas import passes
 from torch_conrap.graph.elementwise import tiny
 from torch_conrap.problem.coupling import DENSE
 from torch_conrap.problem.problem import Problem
+from torch_conrap.terms.base import is_built_in
 
 UNSOLVED = int(Status.NOT_CONVERGED)
 
@@ -45,6 +46,9 @@ def statuses(program: Program) -> Tensor:
         if not limit.is_linear:
             fault = program.entries.keep(passes.fault(limit.entries(program.entries)))
             found += [(fault == passes.BROKEN_RULE, Status.INVALID), (fault == passes.NOT_A_NUMBER, Status.NAN_INPUT)]
+        if not is_built_in(limit.usage.maker()):  # only a solve probes a user's term for convexity
+            alone = separable.OneLimit(program, limit).minimise([program.problem.term_as_given("objective")])
+            found.append((alone.status == Status.INVALID, Status.INVALID))
     found += [(is_bad, Status.NAN_INPUT) for is_bad in _not_finite(program)]
     found = [(is_found, code) for is_found, code in found if is_found.any()]
     status = torch.full((program.count, 1), UNSOLVED, device=program.problem.device)

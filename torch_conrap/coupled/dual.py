@@ -4,6 +4,7 @@ A matrix is dualised too. Its part of the slope is ``P @ anchor``, and the ancho
 """
 
 from functools import reduce
+from math import inf
 from operator import add
 from typing import NamedTuple
 
@@ -86,6 +87,14 @@ class Dual:
             )
         merit = distances.norm(dim=-1, keepdim=True)
         return Point(multiplier, anchor, x, inner_multiplier, totals, excess, pull, merit, status)
+
+    def first(self, multiplier: Tensor, anchor: Tensor, guess: Tensor | None = None) -> Point:
+        """Do as ``at``, but put a price on each row whose usage would otherwise be on a pole."""
+        point = self.at(multiplier, anchor, guess)
+        if not (is_on_pole := point.totals == inf).any():
+            return point
+        self._norms = None
+        return self.at(torch.where(is_on_pole, 1.0, multiplier), anchor, guess)
 
     def norms(self, x: Tensor) -> Tensor:
         """Return the length of each outer row's gradient, at the first ``x`` that is asked about."""

@@ -44,7 +44,7 @@ def _tolerance(program: Program) -> float:
 def _directly(program: Program, answer: Answer) -> Answer:
     dual, count = Dual(program), program.inner.pattern.count
     anchor = torch.zeros_like(answer.x[:, : 0 if program.matrix is None else None])
-    start, steps = staging.started(dual, dual.at(answer.multiplier[:, count:], anchor))
+    start, steps = staging.started(dual, dual.first(answer.multiplier[:, count:], anchor))
     is_left = (start.status == Status.UNBOUNDED) | _has_flat_entry(program, start.x)
     start = start._replace(status=start.status.masked_fill(is_left, Status.NOT_CONVERGED))
     end = newton.maximise(dual, start, _tolerance(program))
@@ -128,7 +128,7 @@ def _round(program: Program, state: _Round) -> _Round:
     if state.number.any():  # under a weaker term, the old multipliers would throw the response far off
         _, move, multiplier = newton_step(program, centre, multiplier, stiffness)
         anchor = centre + move
-    start = dual.at(multiplier[:, count:], anchor[:, : 0 if program.matrix is None else None], multiplier[:, :count])
+    start = dual.first(multiplier[:, count:], anchor[:, : 0 if program.matrix is None else None], multiplier[:, :count])
     end = newton.maximise(dual, start, _tolerance(program), may_be_infeasible=bool((state.miss > _MET).any()))
     point, status = end.point, end.point.status
 

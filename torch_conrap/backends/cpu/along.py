@@ -68,6 +68,7 @@ class Along:
 
     def run(self, one_pass: Pass, values: Values, active: ir.Value) -> list[ir.Value]:
         builder, vectors, count = self.builder, self.vectors, len(one_pass.totals)
+        assert count <= sharing.MOST_TOTALS
         # The pass finds the table's address here, and behind it the values that it shares with its problem.
         context = cgutils.alloca_once(builder, vectors.of(vectors.real), size=1 + len(one_pass.shared))
         builder.store(self.table, builder.bitcast(context, self.table.type.as_pointer()))

@@ -16,14 +16,16 @@ from torch_conrap.backends.cpu.intrinsics import caller, doubles, reserver, view
 
 BLOCK, _CHUNKS = 2048, 128
 # A pass leaves its totals this many float64 apart, and has at most this many.
-STRIDE = _MOST_TOTALS = 16
+STRIDE, MOST_TOTALS = 16, 256
+# The chunks' totals lie on the stack, in this many float64. A pass with many totals has fewer chunks.
+_ROOM = 16 * _CHUNKS
 
 _TEAM_FIELDS = "queue threads numberer backwards function context lane length chunks span sums count totals"
 _TEAM = np.dtype([(name, "q") for name in _TEAM_FIELDS.split()])
 
 _job_at, _team_at = (viewer(numba.from_dtype(record)) for record in (jobs.RECORD, _TEAM))
 _reserve_team, _reserve_queue = reserver(_TEAM.itemsize), reserver(queues.SIZE, zeroed=True)
-_reserve_block, _reserve_chunks = reserver(8 * STRIDE * _MOST_TOTALS), reserver(8 * _MOST_TOTALS * _CHUNKS)
+_reserve_block, _reserve_chunks = reserver(8 * STRIDE * MOST_TOTALS), reserver(8 * _ROOM)
 _call_1, _call_3, _call_4, _call_5 = (caller(types.void(*[types.int64] * count)) for count in (1, 3, 4, 5))
 
 
@@ -59,7 +61,7 @@ def help_with_pass(address: int) -> None:
         while start < last:
             stop = min(start + BLOCK, last)
             _call_5(team.function, (team.context, team.lane, start, stop, block))
-            _merge(address, team.totals + 8 * _MOST_TOTALS * chunk, block, numba.int64(STRIDE), start == first)
+            _merge(address, team.totals + 8 * team.count * chunk, block, numba.int64(STRIDE), start == first)
             start = stop
 
 
@@ -72,7 +74,7 @@ def share_pass(
     team.queue, team.threads, team.numberer = _reserve_queue(), job.threads, job.numberer
     team.function, team.context, team.lane, team.length = function, context, lane, length
     team.sums, team.count, team.totals = sums, count, partial
-    team.span = ((length - 1) // (BLOCK * _CHUNKS) + 1) * BLOCK
+    team.span = ((length - 1) // (BLOCK * (_CHUNKS if count * _CHUNKS <= _ROOM else _ROOM // count)) + 1) * BLOCK
     team.chunks = (length - 1) // team.span + 1
     # Each pass starts where the one before ended, on the data that is still in the cache.
     team.backwards = job.backwards
@@ -84,7 +86,7 @@ def share_pass(
 
     slot, chunk = 0, 1
     while chunk < team.chunks:
-        _merge(address, partial, partial + 8 * _MOST_TOTALS * chunk, numba.int64(1), chunk == 0)
+        _merge(address, partial, partial + 8 * count * chunk, numba.int64(1), chunk == 0)
         chunk += 1
     while slot < count:
         doubles(target)[slot * STRIDE] = doubles(partial)[slot]
