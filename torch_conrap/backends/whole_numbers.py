@@ -76,7 +76,7 @@ def _explained(problem: Problem, status: Tensor) -> Exception:
         return explanations.explain(problem, status)
     given = problem.operands["budget"]
     budget = given if isinstance(given, float) else float(problem.budget()[index])
-    reason = f"asks for whole numbers with sum(x) {problem.statement.sense} {budget:.15g}, but "
+    reason = f"asks for whole numbers with sum(x) {problem.statement.sense} {int(budget) if budget % 1 == 0 else budget}, but "
     reason += (
         "its bounds allow none at a finite cost.\nWiden them"
         if budget % 1 == 0

@@ -74,8 +74,7 @@ class Dual:
         limits = program.by_limit(program.outer, multiplier)
         slopes = linear_prices(limits)
         slopes += [] if matrix is None else [matrix.times(anchor)]
-        slopes += [] if self.tilt is None else [self.tilt]
-        objective = [*self._shifted(reduce(add, slopes) if slopes else None), *separable.priced(limits)]
+        objective = [*self.shifted(slopes), *separable.priced(limits)]
         x, inner_multiplier, status = self.inner.minimise(objective, guess)
         totals = program.totals(program.outer, x) if limits else multiplier
         pull = anchor if matrix is None else matrix.times(x - anchor)
@@ -108,14 +107,20 @@ class Dual:
             self._norms = torch.where(norms > 0, norms, 1.0)
         return self._norms
 
-    def miss(self, point: Point) -> Tensor:
-        """Return the largest excess of an outer row, relative to that row's size."""
-        if not self.program.outer:
+    def miss(self, point: Point, *, is_strict: bool = False) -> Tensor:
+        """Return the largest excess of an outer row, relative to its scale, or if it ``is_strict`` to its own sum."""
+        program = self.program
+        if not program.outer:
             return torch.zeros_like(point.merit)
-        scales = self.program.scales(self.program.outer, point.x, point.totals) + (point.totals - point.excess).abs()
+        is_own = is_strict and program.adds_only(program.outer)
+        scales = point.totals if is_own else program.scales(program.outer, point.x, point.totals)
+        scales = scales + (point.totals - point.excess).abs()
         return (point.excess.abs() / scales.clamp(min=1e-300)).amax(-1, keepdim=True)
 
-    def _shifted(self, slope: Tensor | None) -> list[Term]:
+    def shifted(self, slopes: list[Tensor]) -> list[Term]:
+        """Return the objective's terms with some further slopes."""
+        slopes = slopes if self.tilt is None else [*slopes, self.tilt]
+        slope = reduce(add, slopes) if slopes else None
         if self.proximal is not None:
             stiffness, centre = self.proximal
             return [

@@ -1,12 +1,13 @@
 """The forward pass of a coupled problem: checking it, and handing it to the cheapest method that applies."""
 
 from collections.abc import Callable
+from functools import partial
 from math import inf, prod
 
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import batches, checks, forcing, general, groups, patterns
+from torch_conrap.coupled import batches, checks, forcing, general, groups, patterns, plans
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.matrices import Dense
 from torch_conrap.coupled.one_budget import methods as one_budget
@@ -68,6 +69,6 @@ def _by_any_method(program: Program, answer: Answer) -> Answer:
         program = Program(program.problem.restated({DENSE: matrix.flatten(1)}))
         answer = answer._replace(status=answer.status.masked_fill(is_indefinite, Status.INVALID))
     if program.outer or program.matrix is not None:
-        return forcing.around(general.minimise, program, answer)
+        return plans.around(partial(forcing.around, general.minimise), program, answer)
     x, multiplier, status = OneLimit(program, program.inner).minimise([program.problem.term_as_given("objective")])
     return Answer(x, multiplier, status, answer.iterations + 1)

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import batches, first_try, newton, rays, staging
+from torch_conrap.coupled import balancing, batches, first_try, newton, rays, staging
 from torch_conrap.coupled.dual import Dual, Point, Proximal
 from torch_conrap.coupled.matrices import Dense
 from torch_conrap.coupled.polish import Candidate, newton_step, polished
 from torch_conrap.coupled.program import Program
 from torch_conrap.coupled.separable import OneLimit
 from torch_conrap.errors import Status
+from torch_conrap.graph.control import map_leaves
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer
 from torch_conrap.terms import SquaredDistance
@@ -48,10 +49,16 @@ def _directly(program: Program, answer: Answer) -> Answer:
     is_left = (start.status == Status.UNBOUNDED) | _has_flat_entry(program, start.x)
     start = start._replace(status=start.status.masked_fill(is_left, Status.NOT_CONVERGED))
     end = newton.maximise(dual, start, _tolerance(program))
-    candidate = _candidate(end.point, (end.miss <= _tolerance(program)) & (program.matrix is None))
-    candidate = batches.on_some(
-        (end.point.status == Status.OPTIMAL) & ~candidate.is_optimal, polished, program, candidate
-    )
+    point, is_running, tolerance = end.point, end.point.status == Status.OPTIMAL, _tolerance(program)
+    is_met = dual.miss(point, is_strict=True) <= 2 * tolerance
+    if balancing.applies(dual) and (is_uneven := is_running & ~is_met & (end.miss <= tolerance)).any():
+        point = batches.on_some(is_uneven, partial(balancing.balanced, tolerance=tolerance), dual, point)
+        is_met = dual.miss(point, is_strict=True) <= 2 * tolerance
+    is_met, is_near = (each & (program.matrix is None) for each in (is_met, end.miss <= tolerance))
+    candidate = batches.on_some(is_running & ~is_met, polished, program, _candidate(point, is_met))
+    # A sum far below the largest may be out of the finish's reach, and is then met to the rounding of that one.
+    if (is_near := is_near & ~candidate.is_optimal).any():
+        candidate = map_leaves(partial(torch.where, is_near), _candidate(point, is_near), candidate)
     return _answer(candidate, end.point.status, answer.iterations + steps + end.steps.long() + 1)
 
 
@@ -107,6 +114,7 @@ def _scale(program: Program, x: Tensor) -> Tensor:
     size = _typical(
         x, _typical(torch.cat([low / lengths, high / lengths], -1), _typical(entries.ceiling - entries.floor, 1.0))
     )
+    size = torch.maximum(size, 0.1 * x.abs().mean(-1, keepdim=True))  # most entries may be next to nothing
     slope = entries.keep(entries.slope(entries.objective, x)).expand_as(x)
     if program.matrix is None:
         return (_typical(slope, size) / size).expand_as(x)

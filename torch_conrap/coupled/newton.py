@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import batches, line_search, rays
+from torch_conrap.coupled import balancing, batches, line_search, rays
 from torch_conrap.coupled.dual import Dual, Point, Proximal
 from torch_conrap.coupled.lagrangian import Lagrangian
 from torch_conrap.coupled.matrices import times
@@ -50,6 +50,8 @@ def maximise(dual: Dual, start: Point, tolerance: float, *, may_be_infeasible: b
     def step(dual: Dual, state: Ascent) -> Ascent:
         line, radius, reach, ray = _line(dual, state)
         point, length = line_search.search(dual, state.point, line)
+        if balancing.applies(dual):
+            point = batches.on_some(~state.done & (point.merit > 0.3 * state.point.merit), balancing.swept, dual, point)
         miss, steps, has_gained = dual.miss(point), state.steps + 1, point.merit < 0.9 * state.best_merit
         fruitless = torch.where(has_gained, 0.0, state.fruitless + 1)
         is_stuck = (

@@ -22,6 +22,7 @@ BUDGET = "usage"  # the role of the budget's term
 _MANY_GROUPS = 32
 # A sum is measured against its own terms, and this share of what the largest entry could have made of them.
 SHARE_OF_LARGEST = 2.0**-8
+_SHARE_OF_LARGEST_ROW = 2.0**-4
 
 
 class Limit:
@@ -123,12 +124,15 @@ class Program:
         """Return the size of the sums in ``totals``, which sets their rounding."""
         return patterns.joined([limit.pattern.absolute().sum(limit.use(self.entries, x).abs()) for limit in limits])
 
+    def adds_only(self, limits: Sequence[Limit]) -> bool:
+        """Tell whether nothing can cancel in the rows of some limits, so that their totals are their sizes."""
+        return self.entries.numbers.get("lower", -inf) >= 0 and all(limit.is_plain_sum for limit in limits)
+
     def scales(self, limits: Sequence[Limit], x: Tensor, totals: Tensor) -> Tensor:
         """Return what each row's miss is measured against. Unlike ``sizes``, it stays above mere rounding."""
-        is_positive = self.entries.numbers.get("lower", -inf) >= 0
-        if is_positive and all(limit.is_plain_sum for limit in limits):
-            return totals
-        size = x if is_positive else x.abs()
+        if self.adds_only(limits):
+            return totals + _SHARE_OF_LARGEST_ROW * totals.amax(-1, keepdim=True)
+        size = x.abs()
         least, parts = SHARE_OF_LARGEST / max(self.length, 1) * Partition(self.length).max(size), []
         for limit in limits:
             rows = limit.rows(self.entries, x).absolute()

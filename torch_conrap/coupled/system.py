@@ -157,8 +157,8 @@ class System:
         """
         scale = self.scale if damping is None else self.scale + damping
         if damping is None and self.covers is not False:  # all rows and all columns of a plan have one total
-            is_last = torch.arange(binds.shape[-1], device=binds.device) == binds.shape[-1] - 1
-            binds = binds & ~(is_last & self.covers & binds.all(-1, keepdim=True))
+            is_largest = torch.arange(binds.shape[-1], device=binds.device) == scale.argmax(-1, keepdim=True)
+            binds = binds & ~(is_largest & self.covers & binds.all(-1, keepdim=True))
         binds = binds & (scale > tiny(scale) ** 0.5)
         unit = torch.where(binds, scale, torch.inf).rsqrt()
         scaled = self.schur * (unit.unsqueeze(-1) * unit.unsqueeze(-2))

@@ -11,7 +11,6 @@ from torch_conrap import pytorch_state
 from torch_conrap.errors import check_choice
 from torch_conrap.frontend import arrays, conversion, coupling
 from torch_conrap.frontend.limits import Limit
-from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.axes import broadcast_named
 from torch_conrap.problem.coupling import role_of
 from torch_conrap.problem.problem import Answer, Problem
@@ -70,15 +69,8 @@ def shared_equally(plan: Plan) -> Plan:
 
 
 def problem_of(plan: Plan, warm_start: Any = None) -> Problem:
-    """Return the problem, in which totals that differ by the rounding of their inputs are equal."""
-    problem, (rows, columns) = plan.problem, plan.budgets
-    sizes = columns.detach().abs()
-    lack, size = (
-        rows.detach().sum(-1, keepdim=True) - columns.detach().sum(-1, keepdim=True),
-        sizes.sum(-1, keepdim=True),
-    )
-    is_rounding = lack.abs() < 8 * problem.statement.resolution * size
-    budgets = (rows, columns + finite_or(torch.where(is_rounding, lack / size, 0.0) * sizes, 0.0))
+    """Return the problem with the plan's budgets."""
+    problem, budgets = plan.problem, plan.budgets
     changes = {f"{role_of(at)}:{end}": budgets[at] for at, sense in enumerate(plan.senses) for end in _ENDS[sense]}
     return problem.restated(
         changes if warm_start is None else changes | {"warm_start": _as_multipliers(plan, warm_start)}

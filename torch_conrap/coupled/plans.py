@@ -1,0 +1,66 @@
+"""Sparing a transport plan the large multipliers that would cancel, and cost the response its digits."""
+
+from collections.abc import Callable
+from math import inf
+
+import torch
+from torch import Tensor
+
+from torch_conrap.coupled import batches
+from torch_conrap.coupled.patterns import Lines
+from torch_conrap.coupled.program import Program
+from torch_conrap.errors import Status
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.problem import Answer, Operand
+
+# Multipliers may be this many times the size of the slopes that they stand against.
+_LARGE = 2.0**10
+
+
+def around(minimise: Callable[[Program, Answer], Answer], program: Program, answer: Answer) -> Answer:
+    """Call ``minimise`` on the same plan with equal totals, and with no line whose scores are all very low."""
+    if not (isinstance(program.inner.pattern, Lines) and program.outer):
+        return minimise(program, answer)
+    changes, offsets = _with_equal_totals(program), _offsets(program)
+    if offsets is not None:
+        name = f"objective.{program.entries.objective_traits.score}"
+        changes[name] = program.problem.named(name) - program.outer[0].pattern.spread(offsets)
+        offsets = torch.nn.functional.pad(offsets, (program.inner.pattern.count, 0))
+    program = Program(program.problem.restated(changes)) if changes else program
+
+    found = minimise(program, answer)
+    if answer.multiplier.any():  # a warm start must not change the answer
+        cold = answer._replace(multiplier=torch.zeros_like(answer.multiplier))
+        is_doubtful = (found.status == Status.NOT_CONVERGED) | _cancels(program, found)
+        again = Answer(*(torch.where(is_doubtful, first, last) for first, last in zip(cold, found, strict=True)))
+        found = batches.on_some(is_doubtful, minimise, program, again)
+    return found if offsets is None else found._replace(multiplier=found.multiplier + offsets)
+
+
+def _with_equal_totals(program: Program) -> dict[str, Operand]:
+    """Scale the outer budgets where the totals differ by rounding. The dual would rise for ever along that gap."""
+    inner, outer = program.limits
+    changes: dict[str, Operand] = {}
+    for end, own, other in (("at_least", outer.low, inner.high), ("at_most", outer.high, inner.low)):
+        lack, size = other.sum(-1, keepdim=True) - own.sum(-1, keepdim=True), own.abs().sum(-1, keepdim=True)
+        share = finite_or(lack / size, 0.0)
+        if (is_rounding := (share != 0) & (share.abs() < 8 * program.problem.statement.resolution)).any():
+            changes[f"{outer.role}:{end}"] = torch.where(is_rounding, own + share * own.abs(), own)
+    return changes
+
+
+def _offsets(program: Program) -> Tensor | None:
+    """Return the highest score of each outer line that has only very low ones. Under an equality it can be taken off."""
+    entries, outer = program.entries, program.outer[0]
+    if not entries.objective_traits.score:
+        return None
+    highest = finite_or(outer.pattern.max(entries.masked_score()), 0.0)
+    is_low = (highest < -_LARGE) & (outer.low == outer.high)
+    return torch.where(is_low, highest, 0.0).expand(program.count, -1) if is_low.any() else None
+
+
+def _cancels(program: Program, answer: Answer) -> Tensor:
+    entries, x = program.entries, answer.x
+    sizes = entries.slope(entries.objective, x).abs() + x.abs() / entries.objective.compliance(x)
+    size = torch.where(entries.among_present(entries.is_inside(x)) & (sizes < inf), sizes, 0.0).amax(-1, keepdim=True)
+    return (answer.status == Status.OPTIMAL) & (answer.multiplier.abs().amax(-1, keepdim=True) > _LARGE * size)
