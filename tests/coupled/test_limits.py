@@ -308,3 +308,24 @@ def test_a_gain_without_end_is_unbounded():
     for objective in (T.Linear(f64([-1, 0.5, -1])), T.Log(f64([1, 2, 3]))):
         with pytest.raises(tc.UnboundedError):
             tc.solve(objective, lower=0.0, limits=limits)
+
+
+@pytest.mark.parametrize("n", [1, 2049, 40_000])
+def test_a_few_rows_of_any_length(n, two_threads):
+    y, matrix = normal(2, n), uniform(0, 1, 10, n)
+    limits = [Limit(matrix=matrix, at_most=0.1 * matrix.sum(-1))]
+    found, expected = (
+        tc.project_capped_simplex(y, 0.1 * n, limits=limits, backend=each) for each in ("numba", "torch")
+    )
+    assert_near(found, expected, 1e-10)
+
+
+def test_a_usage_may_be_infinite_at_the_answer_without_it():
+    x = tc.project_simplex(f64([0.9, 0.5, 0.1]), limits=[Limit(usage=T.Log(1.0), at_most=4.0)])
+    assert_near(x, [0.61117, 0.28289, 0.10593], 1e-4)  # by Clarabel
+    assert_near(-x.log().sum(), 4.0)
+
+
+def test_a_concave_usage_is_refused():
+    with pytest.raises(tc.InvalidProblemError, match="convex"):
+        tc.project_capped_simplex(f64([0.6, 0.5, 0.1]), limits=[Limit(usage=T.Custom(lambda x: -x * x), at_most=-0.6)])

@@ -197,3 +197,34 @@ def test_what_is_saved_does_not_grow_with_the_steps():
 def test_bad_input_is_named(call, error, words):
     with pytest.raises(error, match=words):
         call(normal(2, 3))
+
+
+@pytest.mark.parametrize("n", [5, 40])
+def test_histograms_whose_bins_differ_by_fifty_orders(n):
+    places = torch.linspace(0, 1, n, dtype=torch.float64)
+    cost = (places[:, None] - places) ** 2
+    rows, columns = ((-0.5 * ((places - mean) / width) ** 2).softmax(0) for mean, width in ((0.2, 0.05), (0.6, 0.1)))
+    smooth, sparse = (
+        tc.solve_transport(term, rows, columns) for term in (T.Entropy(linear=100 * cost), T.Quadratic(0.1, cost))
+    )
+    assert_near(torch.cat([smooth.x.sum(1) / rows, smooth.x.sum(0) / columns]), torch.ones(2 * n))
+    assert_near(torch.cat([sparse.x.sum(1) - rows, sparse.x.sum(0) - columns]), torch.zeros(2 * n), 1e-14)
+    assert smooth.kkt_residual() < 1e-12 and sparse.kkt_residual() < 1e-12
+
+
+def test_budgets_that_are_next_to_nothing_do_not_blow_up_the_multipliers():
+    rows, columns = ((15 * normal(8, 4)).softmax(-1) for _ in range(2))
+    assert tc.solve_transport(T.SquaredDistance(normal(8, 4, 4)), rows, columns).kkt_residual().max() < 1e-12
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+@pytest.mark.parametrize("line", [(slice(None), 3), (3, slice(None))], ids=["column", "row"])
+def test_a_line_of_very_low_scores_is_like_any_level_line(line, sparse):
+    level, low = (scores := torch.randn(4, 4)).clone(), scores
+    level[line], low[line] = 0.0, torch.finfo(low.dtype).min
+    assert_near(tc.soft_assignment(low, sparse=sparse), tc.soft_assignment(level, sparse=sparse), 1e-6)
+
+
+def test_a_wild_warm_start_changes_nothing():
+    term, start = T.Entropy(linear=normal(4, 5)), (f64([-1e16] * 4), f64([1e16] * 5))
+    assert_near(tc.solve_transport(term, 1.25, 1.0, warm_start=start).x, tc.solve_transport(term, 1.25, 1.0).x)

@@ -203,3 +203,8 @@ def test_draws_are_unbiased_and_follow_their_generator(segments):
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
 def test_soft_top_k_draws_exactly_k(dtype):
     assert tc.round_to_sum(tc.soft_topk(torch.randn(3000, 50).to(dtype), 7), stochastic=True).sum(-1).eq(7).all()
+
+
+def test_a_fraction_that_float32_would_lose_is_still_infeasible():
+    with pytest.raises(tc.InfeasibleError, match=r"5000000\.25"):
+        tc.solve_integer(tc.terms.Quadratic(torch.ones(8)), 5000000.25)

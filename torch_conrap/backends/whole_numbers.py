@@ -76,11 +76,9 @@ def _explained(problem: Problem, status: Tensor) -> Exception:
         return explanations.explain(problem, status)
     given = problem.operands["budget"]
     budget = given if isinstance(given, float) else float(problem.budget()[index])
-    reason = f"asks for whole numbers with sum(x) {problem.statement.sense} {int(budget) if budget % 1 == 0 else budget}, but "
-    reason += (
-        "its bounds allow none at a finite cost.\nWiden them"
-        if budget % 1 == 0
-        else "that is not whole.\nRound the budget"
-    )
+    amount, fault = budget, "that is not whole.\nRound the budget"
+    if budget % 1 == 0:
+        amount, fault = int(budget), "its bounds allow none at a finite cost.\nWiden them"
+    reason = f"asks for whole numbers with sum(x) {problem.statement.sense} {amount}, but {fault}"
     shown = index if problem.statement.num_segments is not None else index[:-1]
     return ERRORS[code](explanations.message(problem.statement, shown, reason))

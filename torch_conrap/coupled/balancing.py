@@ -18,7 +18,7 @@ _SWEEPS = 40
 class _Sweeps(NamedTuple):
     point: Point
     miss: Tensor
-    count: Tensor
+    number: Tensor
     done: Tensor
 
 
@@ -44,7 +44,7 @@ def balanced(dual: Dual, point: Point, tolerance: float) -> Point:
         miss = dual.miss(point, is_strict=True)
         gains = (miss < 0.99 * state.miss) & (dual.miss(point) <= dual.miss(state.point).clamp(min=tolerance))
         point = map_leaves(lambda new, old: torch.where(gains, new, old), point, state.point)
-        return _Sweeps(point, miss, state.count + 1, ~gains | (miss <= tolerance) | (state.count >= _SWEEPS))
+        return _Sweeps(point, miss, state.number + 1, ~gains | (miss <= tolerance) | (state.number >= _SWEEPS))
 
     zero = torch.zeros_like(point.merit)
     return batches.until_done(step, dual, _Sweeps(point, zero + torch.inf, zero, zero > 0)).point

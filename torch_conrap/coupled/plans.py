@@ -21,11 +21,9 @@ def around(minimise: Callable[[Program, Answer], Answer], program: Program, answ
     """Call ``minimise`` on the same plan with equal totals, and with no line whose scores are all very low."""
     if not (isinstance(program.inner.pattern, Lines) and program.outer):
         return minimise(program, answer)
-    changes, offsets = _with_equal_totals(program), _offsets(program)
-    if offsets is not None:
-        name = f"objective.{program.entries.objective_traits.score}"
-        changes[name] = program.problem.named(name) - program.outer[0].pattern.spread(offsets)
-        offsets = torch.nn.functional.pad(offsets, (program.inner.pattern.count, 0))
+    (scores, offsets), changes = _without_low_lines(program), _with_equal_totals(program)
+    if scores is not None:
+        changes[f"objective.{program.entries.objective_traits.score}"] = scores
     program = Program(program.problem.restated(changes)) if changes else program
 
     found = minimise(program, answer)
@@ -49,14 +47,19 @@ def _with_equal_totals(program: Program) -> dict[str, Operand]:
     return changes
 
 
-def _offsets(program: Program) -> Tensor | None:
-    """Return the highest score of each outer line that has only very low ones. Under an equality it can be taken off."""
-    entries, outer = program.entries, program.outer[0]
-    if not entries.objective_traits.score:
-        return None
-    highest = finite_or(outer.pattern.max(entries.masked_score()), 0.0)
-    is_low = (highest < -_LARGE) & (outer.low == outer.high)
-    return torch.where(is_low, highest, 0.0).expand(program.count, -1) if is_low.any() else None
+def _without_low_lines(program: Program) -> tuple[Tensor | None, Tensor | None]:
+    """Move into the multiplier of an equality what all scores of its line lack. Return both, unless none is so low."""
+    if not program.entries.objective_traits.score:
+        return None, None
+    scores, offsets = program.entries.masked_score(), []
+    if scores.amin() >= -_LARGE:
+        return None, None
+    for limit in program.limits:
+        assert isinstance(limit.pattern, Lines)
+        highest = finite_or(limit.pattern.max(scores), 0.0).expand(program.count, -1)
+        offsets.append(torch.where((highest < -_LARGE) & (limit.low == limit.high), highest, 0.0))
+        scores = scores - limit.pattern.spread(offsets[-1])
+    return scores, torch.cat(offsets, -1)
 
 
 def _cancels(program: Program, answer: Answer) -> Tensor:
