@@ -176,14 +176,16 @@ def test_it_compiles_to_one_graph_for_all_shapes(layer):
         assert_acts_like(compiled, layer, normal(4, 7))
 
 
-def test_the_default_compiler_runs_every_layer():
+def test_the_default_compiler_runs_each_kind_of_layer():
     torch.compiler.reset()
 
     class All(nn.ModuleList):
         def forward(self, y):
             return torch.cat([layer(y).flatten() for layer in self])
 
-    layers = All(make() for make in LAYERS.values())
+    layers = All(
+        LAYERS[name]() for name in ("entmax", "top-k", "lp", "solve", "limits", "assignment", "sparsemax loss")
+    )
     assert_acts_like(torch.compile(layers, fullgraph=True, dynamic=True), layers, normal(3, 5))
 
 

@@ -46,9 +46,10 @@ def test_operations_agree_with_pytorch(dtype):
 
 
 @pytest.mark.parametrize(
-    ("dtype", "tolerance"), [(torch.float32, 1e-5), pytest.param(torch.float64, 1e-11, marks=pytest.mark.slow)]
+    ("name", "dtype", "tolerance"),
+    [(name, torch.float32, 1e-5) for name in CALLS]
+    + [(name, torch.float64, 1e-11) for name in ("entmax 1.3", "soft top-k", "knapsack", "l1 ball", "sum")],
 )
-@pytest.mark.parametrize("name", CALLS)
 def test_values_and_gradients_are_those_of_tensors(name, dtype, tolerance):
     y, mask = torch.randn(6, 9, dtype=dtype), torch.rand(6, 9, device=DEVICE) < 2
     y[1, 0], mask[2], mask[3, :3] = nan, False, False

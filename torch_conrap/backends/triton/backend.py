@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from functools import cache, lru_cache
+from functools import lru_cache
 from importlib.util import find_spec
 from math import inf
 
@@ -28,7 +28,7 @@ class TritonBackend:
         is_interpreted = os.environ.get("TRITON_INTERPRET") == "1" and statement.backend == "triton"
         if device.type != "cuda" and not (device.type == "cpu" and is_interpreted):
             return f"tensors on {device}"
-        if not _is_installed():
+        if find_spec("triton") is None:
             return 'no Triton; install the extra "gpu"'
         return "segments" if statement.num_segments is not None else tasks.obstacle_to_kernels(statement)
 
@@ -67,11 +67,6 @@ class TritonBackend:
         if problem.statement.backend == "triton" or probation.passes(variant, reference, task, problem, operands):
             return launch.run(variant, problem, operands)
         return reference(task, problem, inputs)
-
-
-@cache
-def _is_installed() -> bool:
-    return find_spec("triton") is not None
 
 
 def _solved_on_tensors(_: object, problem: Problem, __: object) -> Mapping[str, Tensor]:
