@@ -329,3 +329,18 @@ def test_a_usage_may_be_infinite_at_the_answer_without_it():
 def test_a_concave_usage_is_refused():
     with pytest.raises(tc.InvalidProblemError, match="convex"):
         tc.project_capped_simplex(f64([0.6, 0.5, 0.1]), limits=[Limit(usage=T.Custom(lambda x: -x * x), at_most=-0.6)])
+
+
+@pytest.mark.parametrize("form", ["dense", "low rank", "separable"])
+def test_an_entry_with_next_to_no_curvature_has_its_gradient(form):
+    """The sample variance of cash is such a curvature."""
+    diagonal = torch.stack([f64([1, 2, 3, tiny]) for tiny in (0, 1e-8, 1e-12, 1e-14, 1e-16, 1e-32)])
+    factors, limits = f64([[1], [1], [1], [0]]), [Limit([0, 0, 0, 1], at_most=0.3)]
+
+    def solve(linear):
+        if form == "separable":
+            return tc.solve(T.Quadratic(diagonal, linear), 1.0, lower=0.0, limits=limits).x
+        P = tc.LowRank(diagonal, factors) if form == "low rank" else diagonal.diag_embed() + factors @ factors.T
+        return tc.solve_qp(P, linear, 1.0, lower=0.0, limits=limits).x
+
+    assert torch.autograd.gradcheck(solve, f64([-1.1, -1.2, -1.3, -1]).requires_grad_())

@@ -85,7 +85,7 @@ class _Gradients:
             self.has_nan = status == int(Status.NAN_INPUT)
             self.x, self.load, demand = (torch.where(has_failed, 0.0, value) for value in (x, load, demand))
             x = torch.where(has_failed, nan, x)  # which puts it in no set
-        multiplier, count = finite_or(multiplier, 0.0), program.inner.pattern.count
+        multiplier = finite_or(multiplier, 0.0)
         low, high = program.ends(program.limits)
         binds = (multiplier != 0) | (low == high)
 
@@ -103,7 +103,7 @@ class _Gradients:
             Rows(limit.pattern, limit.weights if limit.is_linear else self.usages[limit.role].rate)
             for limit in program.limits
         ]
-        self.v, nu = lagrangian.system(self.kkt, rows, binds[:, :count]).solve(binds[:, count:], self.load, demand)
+        self.v, nu = lagrangian.solve(self.kkt, rows, binds, self.load, demand)
         self.rows, self.nu = rows, nu
         self.by_role = {
             limit.role: (limit, own, own_nu)

@@ -9,13 +9,16 @@ from torch import Tensor
 from torch_conrap.coupled import patterns, separable
 from torch_conrap.coupled.matrices import Dense, rounding_of
 from torch_conrap.coupled.patterns import Rows
-from torch_conrap.coupled.program import SHARE_OF_LARGEST, Program, linear_prices
+from torch_conrap.coupled.program import SHARE_OF_LARGEST, Program, linear_prices, may_hold
 from torch_conrap.coupled.system import Block, Diagonal, System
 from torch_conrap.formulas import certificate
 from torch_conrap.formulas.gradients import with_kinks
 from torch_conrap.formulas.kkt import Linearisation
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.reductions import Reduction
+
+# A solution of the linear system that misses its rows by this share of their size has lost its digits.
+_DROWNED = 1e-9
 
 
 class Lagrangian:
@@ -43,14 +46,45 @@ class Lagrangian:
         return Linearisation(with_kinks(self.entries), self.x, shift)
 
     def system(
-        self, kkt: Linearisation, rows: list[Rows], inner_binds: Tensor | bool, added: Tensor | None = None
+        self,
+        kkt: Linearisation,
+        rows: list[Rows],
+        inner_binds: Tensor | bool,
+        added: Tensor | None = None,
+        *,
+        levels: bool = False,
     ) -> System:
         """Return the linear system, with a curvature ``added`` to every entry."""
         program, matrix = self.program, self.program.matrix
         if isinstance(matrix, Dense):
-            block = Block(kkt, matrix, added, rounding_of(program.coupling.matrix_rounding, program.length))
-            return System(block, rows[0], inner_binds, rows[1:])
-        return System(Diagonal(kkt, matrix, added), rows[0], inner_binds, rows[1:])
+            rounding = rounding_of(program.coupling.matrix_rounding, program.length)
+            return System(Block(kkt, matrix, added, rounding, levels=levels), rows[0], inner_binds, rows[1:])
+        return System(Diagonal(kkt, matrix, added, levels=levels), rows[0], inner_binds, rows[1:])
+
+    def solve(
+        self, kkt: Linearisation, rows: list[Rows], binds: Tensor, load: Tensor, demand: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return ``v`` and ``nu`` of the linear system.
+
+        An entry with next to no curvature, such as cash, can cancel all digits. That shows in the rows, and is mended.
+        """
+        inner, outer = binds.split([rows[0].pattern.count, binds.shape[-1] - rows[0].pattern.count], -1)
+        v, nu = self.system(kkt, rows, inner).solve(outer, load, demand)
+        if kkt.entries.objective_traits.score:  # its curvature has a floor
+            return v, nu
+
+        size = v.detach().abs()
+        sizes = patterns.joined([each.absolute().times(size + size.mean(-1, keepdim=True)) for each in rows])
+
+        def miss(v: Tensor) -> Tensor:
+            unmet = demand - patterns.joined([each.times(v) for each in rows])
+            return torch.where(binds & (sizes > 0), unmet.abs() / sizes, 0.0).detach().sum(-1, keepdim=True)
+
+        if not may_hold((first_miss := miss(v)) > _DROWNED):
+            return v, nu
+        other_v, other_nu = self.system(kkt, rows, inner, levels=True).solve(outer, load, demand)
+        is_better = (first_miss > _DROWNED) & (miss(other_v) < first_miss / 100)
+        return torch.where(is_better, other_v, v), torch.where(is_better, other_nu, nu)
 
     def residuals(self) -> tuple[Tensor, Tensor]:
         """Return the largest relative violation of stationarity, and that of the limits."""

@@ -40,7 +40,7 @@ def curvature_of(kkt: Linearisation) -> Tensor:
 class Diagonal:
     """``H``, which is diagonal. The factors of a low-rank ``P`` join the outer rows."""
 
-    def __init__(self, kkt: Linearisation, matrix: Factored | None, added: Tensor | None) -> None:
+    def __init__(self, kkt: Linearisation, matrix: Factored | None, added: Tensor | None, *, levels: bool) -> None:
         self.factors = [] if matrix is None else [Rows(patterns.Matrix(matrix.factors.transpose(-1, -2)), None)]
         self.compliance = compliance_of(kkt)
         self.share: Tensor | None = None  # of the curvature in use that is the objective's own, if that is not all
@@ -56,6 +56,11 @@ class Diagonal:
             largest = self.compliance.detach().amax(-1, keepdim=True)
             self.compliance = torch.where(kkt.flat, torch.where(largest > 0, largest / _LOAN, 1.0), self.compliance)
             self.share = (~kkt.flat).to(kkt.x.dtype)
+        if levels:
+            own = curvature_of(kkt)
+            least = _least_curvature(kkt, own if matrix is None else own + matrix.diagonal())
+            self.compliance = torch.minimum(self.compliance, 1 / least)
+            self.share = own * self.compliance
         self.is_sound = kkt.entries.is_well_conditioned and matrix is None
         self.has_loan, self.free = self.share is not None, kkt.free
 
@@ -88,16 +93,17 @@ class Diagonal:
 class Block:
     """``H + P`` for a dense ``P``. The methods are those of ``Diagonal``."""
 
-    def __init__(self, kkt: Linearisation, matrix: Dense, added: Tensor | None, rounding: float) -> None:
+    def __init__(self, kkt: Linearisation, matrix: Dense, added: Tensor | None, rounding: float, *, levels: bool) -> None:
         self.matrix, self.factors, self.is_sound = matrix, list[Rows](), False
         self.curvature = curvature_of(kkt) if added is None else curvature_of(kkt) + added
-        free, self.has_loan = matrices.FreeBlock(matrix.matrix, kkt.free), False
-        block = free.plus(self.curvature)
-        if added is None:
-            is_singular = ~matrices.is_positive_definite(block).unsqueeze(-1)
-            if may_hold(is_singular):
-                loan = max(_LOAN, 2 * rounding) * usual_scale(matrix.diagonal().clamp(min=0.0) + self.curvature)
-                block, self.has_loan = free.plus(self.curvature + is_singular * loan), True
+        free, diagonal = matrices.FreeBlock(matrix.matrix, kkt.free), matrix.diagonal().clamp(min=0.0) + self.curvature
+        self.has_loan, in_use = levels, self.curvature
+        if levels:
+            in_use = in_use + (_least_curvature(kkt, diagonal) - diagonal.detach()).clamp(min=0.0)
+        block = free.plus(in_use)
+        if added is None and may_hold(is_singular := ~matrices.is_positive_definite(block).unsqueeze(-1)):
+            loan = max(_LOAN, 2 * rounding) * usual_scale(diagonal)
+            block, self.has_loan = free.plus(in_use + is_singular * loan), True
         self.inverse_times = free.solver(block)
 
     def comply(self, load: Tensor) -> Tensor:
@@ -114,6 +120,12 @@ class Block:
 
     def comply_to_rows(self, nu: Tensor) -> Tensor:
         return times(self.responses, nu)
+
+
+def _least_curvature(kkt: Linearisation, diagonal: Tensor) -> Tensor:
+    """Return the curvature up to which a system that ``levels`` lends, so that no entry drowns out the others."""
+    largest = torch.where(kkt.free, diagonal.detach(), 0.0).amax(-1, keepdim=True)
+    return torch.where(largest > 0, _LOAN * largest, 1.0)
 
 
 def usual_scale(diagonal: Tensor) -> Tensor:
