@@ -344,3 +344,10 @@ def test_an_entry_with_next_to_no_curvature_has_its_gradient(form):
         return tc.solve_qp(P, linear, 1.0, lower=0.0, limits=limits).x
 
     assert torch.autograd.gradcheck(solve, f64([-1.1, -1.2, -1.3, -1]).requires_grad_())
+
+
+def test_a_long_linear_program():
+    torch.manual_seed(2)
+    costs, matrix = normal(30_000), torch.rand(10, 30_000, dtype=torch.float64)
+    found = tc.solve(T.Linear(costs), 3000, lower=0.0, upper=1.0, limits=[Limit(matrix=matrix, at_most=1440.0)])
+    assert_near(found.value, -5177.356, 1e-6)  # by HiGHS

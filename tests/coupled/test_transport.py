@@ -228,3 +228,10 @@ def test_a_line_of_very_low_scores_is_like_any_level_line(line, sparse):
 def test_a_wild_warm_start_changes_nothing():
     term, start = T.Entropy(linear=normal(4, 5)), (f64([-1e16] * 4), f64([1e16] * 5))
     assert_near(tc.solve_transport(term, 1.25, 1.0, warm_start=start).x, tc.solve_transport(term, 1.25, 1.0).x)
+
+
+def test_a_sparse_plan_that_is_narrowly_infeasible_says_so():
+    mask, rows = torch.ones(64, 64, dtype=torch.bool), f64([1.0001, *[1] * 62, 0.9999])
+    mask[:20, 20:] = False
+    with pytest.raises(tc.InfeasibleError):
+        tc.soft_assignment(normal(64, 64), rows, 1.0, mask=mask, sparse=True, temperature=0.1)

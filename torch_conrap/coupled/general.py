@@ -137,7 +137,9 @@ def _round(program: Program, state: _Round) -> _Round:
         _, move, multiplier = newton_step(program, centre, multiplier, stiffness)
         anchor = centre + move
     start = dual.first(multiplier[:, count:], anchor[:, : 0 if program.matrix is None else None], multiplier[:, :count])
-    end = newton.maximise(dual, start, _tolerance(program), may_be_infeasible=bool((state.miss > _MET).any()))
+    # Rounds that all stopped equally early could go in a circle.
+    rough_miss, is_unproved = 1e-3 / 10 ** int(state.number.max()), bool((state.miss > _MET).any())
+    end = newton.maximise(dual, start, _tolerance(program), may_be_infeasible=is_unproved, rough_miss=rough_miss)
     point, status = end.point, end.point.status
 
     rough, is_running = _candidate(point, state.done & False), status == Status.OPTIMAL

@@ -73,12 +73,12 @@ class Lagrangian:
         if kkt.entries.objective_traits.score:  # its curvature has a floor
             return v, nu
 
-        size = v.detach().abs()
+        size = v.abs()
         sizes = patterns.joined([each.absolute().times(size + size.mean(-1, keepdim=True)) for each in rows])
 
         def miss(v: Tensor) -> Tensor:
             unmet = demand - patterns.joined([each.times(v) for each in rows])
-            return torch.where(binds & (sizes > 0), unmet.abs() / sizes, 0.0).detach().sum(-1, keepdim=True)
+            return torch.where(binds & (sizes > 0), unmet.abs() / sizes, 0.0).sum(-1, keepdim=True)
 
         if not may_hold((first_miss := miss(v)) > _DROWNED):
             return v, nu

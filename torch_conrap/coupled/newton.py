@@ -36,8 +36,13 @@ class Ascent(NamedTuple):
     done: Tensor
 
 
-def maximise(dual: Dual, start: Point, tolerance: float, *, may_be_infeasible: bool = True) -> Ascent:
-    """Climb until the outer rows are met, no step helps, or a proximal term is the larger error."""
+def maximise(
+    dual: Dual, start: Point, tolerance: float, *, may_be_infeasible: bool = True, rough_miss: float = 0.0
+) -> Ascent:
+    """Climb until the outer rows are met, no step helps, or a proximal term is the larger error.
+
+    The last needs the rows to be within ``rough_miss``.
+    """
     zero, miss = torch.zeros_like(start.merit), dual.miss(start)
     limit = _STEPS + _STEPS_PER_ROW * min(start.multiplier.shape[-1], 500)
 
@@ -59,7 +64,7 @@ def maximise(dual: Dual, start: Point, tolerance: float, *, may_be_infeasible: b
         )
         done = is_met(dual, point, miss) | is_stuck
         if dual.proximal is not None:
-            done |= (length >= 1) & (miss < 1e-3) & _is_close_enough(dual.proximal, point, length * line.slope)
+            done |= (length >= 1) & (miss < rough_miss) & _is_close_enough(dual.proximal, point, length * line.slope)
         is_suspect = ((length > 16) | (fruitless % 8 == 3) | is_stuck | (steps % 12 == 0)) & (
             miss > max(min(tolerance, _NEAR), 1e-11)
         )

@@ -1,17 +1,19 @@
-"""Sparing a transport plan the large multipliers that would cancel, and cost the response its digits."""
+"""What a transport plan needs around the general method. Above all, large multipliers would cancel its digits."""
 
 from collections.abc import Callable
+from functools import partial
 from math import inf
 
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import batches
+from torch_conrap.coupled import batches, separable
 from torch_conrap.coupled.patterns import Lines
 from torch_conrap.coupled.program import Program
 from torch_conrap.errors import Status
 from torch_conrap.graph.elementwise import finite_or
-from torch_conrap.problem.problem import Answer, Operand
+from torch_conrap.problem.problem import Answer, Operand, Problem
+from torch_conrap.terms.scored import Shannon
 
 # Multipliers may be this many times the size of the slopes that they stand against.
 _LARGE = 2.0**10
@@ -32,7 +34,26 @@ def around(minimise: Callable[[Program, Answer], Answer], program: Program, answ
         is_doubtful = (found.status == Status.NOT_CONVERGED) | _cancels(program, found)
         again = Answer(*(torch.where(is_doubtful, first, last) for first, last in zip(cold, found, strict=True)))
         found = batches.on_some(is_doubtful, minimise, program, again)
+    found = batches.on_some(
+        found.status == Status.NOT_CONVERGED, partial(_checked_for_conflict, minimise), program, found
+    )
     return found if offsets is None else found._replace(multiplier=found.multiplier + offsets)
+
+
+def _checked_for_conflict(minimise: Callable[[Program, Answer], Answer], program: Program, answer: Answer) -> Answer:
+    """Look for a proof of infeasibility under an entropy, whose smooth dual shows even a narrow one."""
+    problem, entries = program.problem, program.entries
+    if (entries.floor < 0).any():
+        return answer
+    even = separable.problem_of(program, [Shannon(0.0)], changes={"lower": entries.floor, "upper": entries.ceiling})
+    names = (*even.statement.names, *program.coupling.names())
+    operands = {name: problem.operands[name] for name in ("budget", *program.coupling.names())} | {
+        "mask": entries.present
+    }
+    statement = even.statement._replace(names=names, coupling=program.coupling)
+    cold = answer._replace(multiplier=torch.zeros_like(answer.multiplier))
+    status = minimise(Program(Problem(statement, even.operands | operands)), cold).status
+    return answer._replace(status=torch.where(status == Status.INFEASIBLE, status, answer.status))
 
 
 def _with_equal_totals(program: Program) -> dict[str, Operand]:

@@ -93,7 +93,9 @@ class Diagonal:
 class Block:
     """``H + P`` for a dense ``P``. The methods are those of ``Diagonal``."""
 
-    def __init__(self, kkt: Linearisation, matrix: Dense, added: Tensor | None, rounding: float, *, levels: bool) -> None:
+    def __init__(
+        self, kkt: Linearisation, matrix: Dense, added: Tensor | None, rounding: float, *, levels: bool
+    ) -> None:
         self.matrix, self.factors, self.is_sound = matrix, list[Rows](), False
         self.curvature = curvature_of(kkt) if added is None else curvature_of(kkt) + added
         free, diagonal = matrices.FreeBlock(matrix.matrix, kkt.free), matrix.diagonal().clamp(min=0.0) + self.curvature
