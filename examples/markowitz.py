@@ -9,11 +9,10 @@ The data is the daily prices of 20 S&P 500 stocks, 1990 to 2022, that Hugo Delat
 
 import copy
 from collections.abc import Callable
-from importlib.metadata import distribution
 
 import matplotlib.pyplot as plt
-import pandas as pd
 import torch
+from skfolio.datasets import load_sp500_dataset
 from torch import Tensor, nn
 
 import torch_conrap as tc
@@ -32,8 +31,7 @@ SECTORS = {
 
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
-source = distribution("skfolio").locate_file("skfolio/datasets/data/sp500_dataset.csv.gz")
-table = pd.read_csv(source, index_col=0, parse_dates=True)[" ".join(SECTORS.values()).split()]
+table = load_sp500_dataset()[" ".join(SECTORS.values()).split()]
 sector = torch.tensor([number for number, stocks in enumerate(SECTORS.values()) for _ in stocks.split()])
 prices = torch.tensor(table.to_numpy())
 daily = prices[1:] / prices[:-1] - 1
