@@ -40,11 +40,11 @@ class Arguments:
         self.terms, self.untraceable = terms, "" if _can_compile(terms) else _trace(terms, request, further)
         self.objective, self.usage = terms["objective"], terms["usage"]
         self.own_names = operand_names(self.objective.parameters(), self.usage.parameters())
-        own = request._replace(objective=self.objective, usage=self.usage).values()
+        own = request.values(self.objective, self.usage)
         given: dict[str, Any] = dict(zip(self.own_names, own, strict=True))
         for role in further.terms:
-            given |= {f"{role}.{name}": value for name, value in terms[role].parameters().items()}
-        given |= further.apart
+            given.update({f"{role}.{name}": value for name, value in terms[role].parameters().items()})
+        given.update(further.apart)
         self.names, self.is_coupled, self._further = tuple(given), request.further is not None, further
         self.labels = {name: request.labels.get(name) or _label(name) for name in self.names}
         self.per_problem_parameters = [f"{role}.{name}" for role, term in terms.items() for name in term.per_problem]
@@ -221,7 +221,12 @@ def _trace(terms: dict[str, Term], request: Request, further: Further) -> str:
     """Trace users' terms in place, and say what stood in the way. A named method takes them as they are."""
     if request.options.get("method", "auto") != "auto":
         return ""
-    is_wide = any([isinstance(value, Tensor) and value.dtype == torch.float64 for value in request.values()])  # noqa: C419
+    is_wide = any(
+        [
+            isinstance(value, Tensor) and value.dtype == torch.float64
+            for value in request.values(request.objective, request.usage)
+        ]
+    )  # noqa: C419
     obstacles = []
     for role, term in list(terms.items()):
         terms[role], obstacle = traced_if_possible(term, torch.float64 if is_wide or further.apart else torch.float32)

@@ -24,7 +24,7 @@ def recalled(request: Request, validated: Callable[[Request], Problem | None]) -
         return validated(request)
 
     # The key holds all that validation looks at.
-    given = request.values()
+    given = request.values(request.objective, request.usage)
     parts: list[object] = [
         objective,
         usage,

@@ -30,10 +30,10 @@ class Request(NamedTuple):
     keeps_half: bool  # whether a rounded x still shows the free set, so that kernels may read and write that type
     further: Further | None = None
 
-    def values(self) -> tuple[object, ...]:
-        """Return what was given for each operand, in the order of their names."""
+    def values(self, objective: Term, usage: Term) -> tuple[object, ...]:
+        """Return what was given for each operand, in the order of their names. The terms may have been traced."""
         option = self.options.get
-        parameters = (*self.objective.parameters().values(), *self.usage.parameters().values())
+        parameters = (*objective.parameters().values(), *usage.parameters().values())
         return (
             *parameters,
             self.lower,
