@@ -221,12 +221,8 @@ def _trace(terms: dict[str, Term], request: Request, further: Further) -> str:
     """Trace users' terms in place, and say what stood in the way. A named method takes them as they are."""
     if request.options.get("method", "auto") != "auto":
         return ""
-    is_wide = any(
-        [
-            isinstance(value, Tensor) and value.dtype == torch.float64
-            for value in request.values(request.objective, request.usage)
-        ]
-    )  # noqa: C419
+    given = request.values(request.objective, request.usage)
+    is_wide = any([isinstance(value, Tensor) and value.dtype == torch.float64 for value in given])  # noqa: C419
     obstacles = []
     for role, term in list(terms.items()):
         terms[role], obstacle = traced_if_possible(term, torch.float64 if is_wide or further.apart else torch.float32)
