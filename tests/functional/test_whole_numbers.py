@@ -12,6 +12,7 @@ import torch
 
 import torch_conrap as tc
 from tests.support import assert_near, f32, f64, normal, uniform
+from torch_conrap.backends import whole_numbers
 
 T = tc.terms
 TERMS = {
@@ -19,6 +20,7 @@ TERMS = {
     "linear": lambda a, b: T.Linear(b.round()),
     "kinked": lambda a, b: T.Absolute(a, 1.3 + b) + T.Quadratic(0.2 * a),
     "reciprocal": lambda a, b: T.Reciprocal(a**4, b),
+    "log": lambda a, b: T.Log(a, b.sign(), 5 * (b < 0).double(), 0.3 * b),
     "entropy": lambda a, b: T.Entropy(a, b),
     "custom": lambda a, b: T.Custom(lambda x, a, b: a * (x - 2 * b).cosh(), a, b),
 }
@@ -77,6 +79,20 @@ def test_no_exchange_helps_at_any_budget(budget):
     pairs = [(Fraction(c), int(x)) for c, x in zip(scale.tolist(), found.x.tolist(), strict=True)]
     assert sum(x for _, x in pairs) == budget and found.iterations < 40
     assert max(c / (x * (x + 1)) for c, x in pairs) <= min(c / (x * (x - 1)) for c, x in pairs) * (1 + 1e-14)
+
+
+@pytest.mark.parametrize(("dtype", "sense"), [(torch.float64, "=="), (torch.float32, "=="), (torch.float64, "<=")])
+@pytest.mark.parametrize("kinds", [2**12, 2**40], ids=["ties", "no ties"])
+def test_long_rows_take_the_cheapest_steps(kinds, dtype, sense, monkeypatch):
+    n, budget, lengths, search = 2**16, 10**6 + 1, [], whole_numbers._searched
+    monkeypatch.setattr(whole_numbers, "_searched", lambda _, one: lengths.append(one.shape[-1]) or search(_, one))
+    scale, mask = (1 + 8 * torch.randint(kinds, (2, n)).double() / kinds).to(dtype), torch.rand(n) < 0.9
+    x = tc.solve_integer(T.Reciprocal(scale), budget, sense=sense, lower=1, upper=22, mask=mask).x
+    counts = torch.arange(1, 22.0).double()
+    gains = (scale.double() * mask).unsqueeze(-1) / (counts * (counts + 1))
+    best = gains.flatten(1).argsort(descending=True, stable=True)[:, : budget - mask.sum()] // len(counts)
+    assert torch.equal(x.long(), torch.stack([row.bincount(minlength=n) for row in best]) + mask)
+    assert max(lengths) < n / 4
 
 
 def test_ties_go_to_the_first():

@@ -23,8 +23,10 @@ from torch_conrap.terms.base import is_special
 
 # The numbers that are worth a graph of their own, where no term says otherwise.
 _SPECIAL = (0.0, 1.0, inf, -inf)
-# The inputs that have a value per problem, whatever their last axis suggests. "low" stands for each "low[k]".
-_PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent", "low", "high")
+# The inputs that have a value per problem, whatever their last axis suggests.
+_PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
+# A stack holds several values per problem along a first axis. A graph knows those of "low[:]" as "low[0]" and so on.
+STACK = "[:]"
 # The results that are integers.
 COUNTS = ("status", "iterations")
 
@@ -118,7 +120,19 @@ def stored_multiplier(multiplier: Tensor, dtype: torch.dtype) -> Tensor:
 
 def forms_of(problem: Problem, operands: Mapping[str, Operand]) -> Forms:
     """Return what a graph may know of each operand."""
-    return tuple((name, _form(problem, name, value)) for name, value in operands.items() if name != "segments")
+    forms: list[tuple[str, Form]] = []
+    for name, value in operands.items():
+        if name.endswith(STACK):
+            forms += [(name.replace(":", str(k)), Varies.PER_PROBLEM) for k in range(len(cast(Tensor, value)))]
+        elif name != "segments":
+            forms.append((name, _form(problem, name, value)))
+    return tuple(forms)
+
+
+def in_stack(name: str) -> tuple[str, int]:
+    """Return the name of the stack that an input or a result would be part of, and its place there."""
+    stem, _, place = name.removesuffix("]").partition("[")
+    return (stem + STACK, int(place)) if name.endswith("]") else (name, 0)
 
 
 @lru_cache(maxsize=1024)
@@ -137,7 +151,7 @@ def graph_of(task: Task, forms: Forms, *, has_float64: bool, may_sift: bool) -> 
 
 
 def _needs_float64(task: Task, problem: Problem) -> bool:
-    if task.formula in (row_formula, solve_carefully, whole_numbers.solve):
+    if task.formula in (row_formula, solve_carefully, whole_numbers.solve, whole_numbers.survey):
         return task.formula is not row_formula
     entries = problem.entries()
     # The first try at a user's term is certified, and made again in float64 if that fails.
@@ -151,7 +165,7 @@ def _results(problem: Problem, answer: Answer) -> dict[str, Tensor]:
 
 
 def _form(problem: Problem, name: str, value: Operand) -> Form:
-    if value is None or name.partition("[")[0] in _PER_PROBLEM:
+    if value is None or name in _PER_PROBLEM:
         return None if value is None else Varies.PER_PROBLEM
     if isinstance(value, Tensor):
         is_shared = value.shape[-1] != problem.shape[-1] or (value.stride(-1) == 0 and value.shape[-1] > 1)

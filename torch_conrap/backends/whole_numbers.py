@@ -1,16 +1,30 @@
 """The forward pass over whole numbers: the search on any backend, then ties and failures."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from torch_conrap.backends import dispatch, explanations, tasks
-from torch_conrap.backends.protocol import Attempt
+from torch_conrap.backends.protocol import Attempt, Backend
 from torch_conrap.errors import ERRORS, Status
 from torch_conrap.formulas import whole_numbers
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.knapsacks import linear_knapsack
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.reductions import Reduction
+
+# From this length on, the search is left to the entries that are about to gain or lose a unit, if they are few.
+_SIFTED_LENGTH, _FEW = 2**15, 1 / 4
+
+
+class _Found(NamedTuple):
+    x: Tensor
+    multiplier: Tensor
+    status: Tensor
+    iterations: Tensor
+    total: Tensor
+    size: Tensor  # of the largest entry
 
 
 @torch.no_grad()
@@ -21,33 +35,25 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
     backend = dispatch.backend_for(statement, device) if statement.num_segments is None else dispatch.TENSORS
     if backend is not dispatch.BACKENDS["numba"]:  # which alone reads float32 and computes in float64
         plain = plain.in_float64()
-    found = backend.evaluate(tasks.Task(whole_numbers.solve, plain.statement), plain, {})
-    x, status, reduction = found["x"].expand(plain.shape), found["status"].long(), plain.reduction()
-
     # In float32, a number could lose its fraction.
     budget = torch.as_tensor(plain.operands["budget"], dtype=torch.float64, device=plain.device)
-    is_skipped = plain.named("warm_start").isnan()
-    status = status.masked_fill(budget != budget.floor(), Status.INFEASIBLE).masked_fill(is_skipped, Status.OPTIMAL)
-    # The least total that the budget asks for, or else the one that was found.
+    is_skipped, largest = plain.named("warm_start").isnan(), 2 / torch.finfo(statement.dtype).eps - 1
     asked = {"==": budget.abs(), "<=": -budget, ">=": budget}[statement.sense]
-    total = torch.maximum(asked, torch.where(status == Status.OPTIMAL, found["total"].abs(), 0.0))
-    _check_counts(total.masked_fill(is_skipped, 0.0), 2 / torch.finfo(statement.dtype).eps - 1, "the total")
+    _check_counts(torch.where(is_skipped, 0.0, asked), largest, "the total")
+
+    is_row = statement.num_segments is None and statement.group is None
+    # A term that is not traced may have captured a tensor of entries.
+    may_sift = is_row and plain.shape[-1] >= _SIFTED_LENGTH and statement.can_compile()
+    found = (_among_the_nearest(backend, plain, largest) if may_sift else None) or _searched(backend, plain)
+    status = found.status.masked_fill(budget != budget.floor(), Status.INFEASIBLE).masked_fill(is_skipped, 0)
     is_solved = (status == Status.OPTIMAL) & ~is_skipped
-    size, lack = found["size"], torch.where(is_solved, found["lack"], 0.0)
-    if lack.any():
-        x = x + _first_of(found["room"].expand(plain.shape), lack, plain)
-        size = reduction.max(x.abs())
-    _check_counts(torch.where(is_solved, size, 0.0), method.largest, "an entry")
+    _check_counts(torch.where(is_solved, found.total.abs(), 0.0), largest, "the total")
+    _check_counts(torch.where(is_solved, found.size, 0.0), min(method.largest, largest), "an entry")
 
     worst = int(status.max()) if status.numel() else 0
     if worst and problem.statement.on_failure != "nan":
         raise _explained(problem, status)
-    fields = (
-        x.to(device, statement.dtype),
-        found["multiplier"].to(device, statement.dtype),
-        status,
-        found["iterations"].long(),
-    )
+    fields = found.x.to(device, statement.dtype), found.multiplier.to(device, statement.dtype), status, found.iterations
     shapes = (problem.shape, *[problem.per_problem_shape] * 3)
     return Attempt(
         Answer(*(field.to(device).expand(shape).contiguous() for field, shape in zip(fields, shapes, strict=True))),
@@ -55,12 +61,47 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
     )
 
 
+def _searched(backend: Backend, problem: Problem) -> _Found:
+    found = backend.evaluate(tasks.Task(whole_numbers.solve, problem.statement), problem, {})
+    x, status, size = found["x"].expand(problem.shape), found["status"].long(), found["size"]
+    lack = torch.where((status == Status.OPTIMAL) & ~problem.named("warm_start").isnan(), found["lack"], 0.0)
+    if lack.any():
+        x, lower = _first_of(found["room"].expand(problem.shape), lack, problem).add_(x), problem.operands["lower"]
+        size = problem.reduction().max(x if isinstance(lower, float) and lower >= 0 else x.abs())
+    return _Found(x, found["multiplier"], status, found["iterations"].long(), found["total"], size)
+
+
+def _among_the_nearest(backend: Backend, problem: Problem, largest: float) -> _Found | None:
+    """Hold the entries that no multiplier within some reach would move. Return None if the answer is not within it."""
+    first = backend.evaluate(tasks.Task(whole_numbers.survey, problem.statement), problem, {})
+    x, length, budget = first["x"].expand(problem.shape).contiguous(), problem.shape[-1], problem.budget()
+    is_slack = (first["start"] == 0) & (problem.statement.sense != "==")
+    reach = (3 * torch.where(is_slack, 0.0, budget - first["total"]).abs() + 64) / first["slope"]
+    is_far = (first["gap"] > reach).expand(problem.shape).reshape(-1, length)
+    near = (~(is_far[0] if len(is_far) == 1 else is_far.all(0))).nonzero()[:, 0]
+    if not 1 < len(near) < _FEW * length or first["total"].abs().max() > largest:
+        return None
+
+    held = first["total"] - x[..., near].sum(-1, keepdim=True, dtype=torch.float64)
+    parts = {name: x[..., near] for name, x in problem.operands.items() if isinstance(x, Tensor) and x.shape[-1] > 1}
+    found = _searched(backend, problem.restated({**parts, "budget": budget - held}).in_float64())
+    distance = (found.multiplier - first["start"]).abs() + 1e-12 * first["start"].abs()
+    if not ((distance < 0.99 * reach) & (found.status == Status.OPTIMAL)).all():
+        return None
+    x[..., near] = found.x.to(x.dtype)
+    size = torch.maximum(found.size, first["max_size"])
+    return found._replace(x=x, iterations=found.iterations + 1, total=found.total + held, size=size)
+
+
 def _first_of(room: Tensor, lack: Tensor, problem: Problem) -> Tensor:
     """Return how much of its ``room`` each entry fills, if the first ones make up the ``lack``."""
     reduction, lack = problem.reduction(), lack.double()
-    room = torch.fmin(room.double(), reduction.spread(lack))
     if type(reduction) is Reduction:
-        return (lack - room.cumsum(-1)).clamp_(max=0.0).add_(room).clamp_(min=0.0)
+        filled = room.cumsum(-1, dtype=torch.float64).clamp_(max=lack)
+        taken = filled.clone()
+        taken[..., 1:] -= filled[..., :-1]
+        return taken
+    room = torch.minimum(room.double(), reduction.spread(lack))
     return dispatch.run(linear_knapsack(problem, reduction.positions(room), lack, 0.0, room, None)).answer.x.round()
 
 

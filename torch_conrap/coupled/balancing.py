@@ -30,7 +30,7 @@ def applies(dual: Dual) -> bool:
 def swept(dual: Dual, point: Point) -> Point:
     """Meet the outer lines exactly, and then the inner ones again. The dual does not fall."""
     inner, outer = dual.program.limits
-    objective = dual.shifted([inner.pattern.spread(point.inner_multiplier)])
+    objective = dual.charged([(inner, point.inner_multiplier)])
     _, multiplier, status = OneLimit(dual.program, outer).minimise(objective)
     is_found = (status == Status.OPTIMAL) & multiplier.isfinite()
     return dual.at(torch.where(is_found, multiplier, point.multiplier), point.anchor, point.inner_multiplier)

@@ -17,12 +17,18 @@ _CHUNK_ENTRIES = 2**22
 _WORTH_DROPPING = 2**12
 
 
-def chunks(problem: Problem) -> Iterator[tuple[Tensor | None, Problem]]:
-    """Yield flat batches in float64, with the places of their problems in the whole; None if there is only one."""
+def chunks(problem: Problem, wanted: Tensor | None = None) -> Iterator[tuple[Tensor | None, Problem]]:
+    """Yield all problems, or the ``wanted`` ones, as flat batches in float64.
+
+    Each comes with the places of its problems in the whole, or with None if it is the whole.
+    """
     count = prod(problem.shape[:-1])
-    is_dense = DENSE in problem.operands
-    size = max(1, _CHUNK_ENTRIES // max(1, problem.shape[-1] ** 2)) if is_dense else count
-    for rows in [None] if count <= size else torch.arange(count, device=problem.device).split(size):
+    size = max(1, _CHUNK_ENTRIES // max(1, problem.shape[-1] ** 2)) if DENSE in problem.operands else count
+    if wanted is None and count <= size:
+        yield None, flat(problem, None)
+        return
+    places = torch.arange(count, device=problem.device)
+    for rows in (places if wanted is None else places[wanted.flatten()]).split(size):
         yield rows, flat(problem, rows)
 
 

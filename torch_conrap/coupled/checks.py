@@ -20,20 +20,19 @@ from torch_conrap.terms.base import is_built_in
 UNSOLVED = int(Status.NOT_CONVERGED)
 
 
-def budget_problem(problem: Problem) -> Problem:
+def budget_problem(problem: Problem, on_failure: str) -> Problem:
     """Return the problem without its limits and its matrix."""
     statement, coupling = problem.statement, problem.statement.coupling
     names = statement.names[: len(statement.names) - (0 if coupling is None else len(coupling.names()))]
     operands = {name: problem.operands[name] for name in names}
     operands |= {"budget": problem.budget(), "warm_start": None}
-    own = Problem(statement._replace(names=names, coupling=None), operands)
+    own = Problem(statement._replace(names=names, coupling=None, on_failure=on_failure), operands)
     return separable.at_full_length(own, problem.shape[-1])
 
 
 def budget_status(problem: Problem) -> Tensor:
     """Return the status of the ``budget_problem``."""
-    own = budget_problem(problem)
-    return dispatch.run(Problem(own.statement._replace(on_failure="nan"), own.operands)).answer.status
+    return dispatch.run(budget_problem(problem, "nan")).answer.status
 
 
 def statuses(program: Program) -> Tensor:

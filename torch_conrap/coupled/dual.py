@@ -3,16 +3,17 @@
 A matrix is dualised too. Its part of the slope is ``P @ anchor``, and the anchor ends up equal to ``x``.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from math import inf
-from operator import add
+from operator import add, sub
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_conrap.coupled import patterns, separable
-from torch_conrap.coupled.program import Program, linear_prices
+from torch_conrap.coupled.program import Limit, Program, linear_prices
 from torch_conrap.formulas import certificate
 from torch_conrap.graph.control import map_leaves
 from torch_conrap.terms import Linear, Quadratic, Term
@@ -72,9 +73,7 @@ class Dual:
         """Evaluate. ``guess`` is an inner multiplier that is likely to be close."""
         program, matrix = self.program, self.program.matrix
         limits = program.by_limit(program.outer, multiplier)
-        slopes = linear_prices(limits)
-        slopes += [] if matrix is None else [matrix.times(anchor)]
-        objective = [*self.shifted(slopes), *separable.priced(limits)]
+        objective = self.charged(limits, None if matrix is None else matrix.times(anchor))
         x, inner_multiplier, status = self.inner.minimise(objective, guess)
         totals = program.totals(program.outer, x) if limits else multiplier
         pull = anchor if matrix is None else matrix.times(x - anchor)
@@ -117,19 +116,20 @@ class Dual:
         scales = scales + (point.totals - point.excess).abs()
         return (point.excess.abs() / scales.clamp(min=1e-300)).amax(-1, keepdim=True)
 
-    def shifted(self, slopes: list[Tensor]) -> list[Term]:
-        """Return the objective's terms with some further slopes."""
-        slopes = slopes if self.tilt is None else [*slopes, self.tilt]
-        slope = reduce(add, slopes) if slopes else None
+    def charged(self, limits: Sequence[tuple[Limit, Tensor]], slope: Tensor | None = None) -> list[Term]:
+        """Return the objective's terms, with some limits charged at their multipliers and with a further slope."""
+        slopes, others = [each for each in (slope, self.tilt) if each is not None], separable.priced(limits)
+        if (score := self.program.entries.objective_traits.score) and self.proximal is None:
+            # A term keeps its short cuts if the slopes go into its score.
+            parameters = self.objective.parameters()
+            value = reduce(sub, slopes, parameters[score])
+            for limit, multiplier in limits:
+                if limit.is_linear:
+                    rows = patterns.Rows(limit.pattern, limit.weights)
+                    value = patterns.less_transposed(self.program.problem.tensor(value), rows, multiplier)
+            return [self.objective.maker()(*{**parameters, score: value}.values()), *others]
+        slopes = [*linear_prices(limits), *slopes]
         if self.proximal is not None:
             stiffness, centre = self.proximal
-            return [
-                self.objective,
-                Quadratic(stiffness, -stiffness * centre if slope is None else slope - stiffness * centre),
-            ]
-        score = self.program.entries.objective_traits.score
-        if slope is None or not score:
-            return [self.objective] if slope is None else [self.objective, Linear(slope)]
-        # A term keeps its short cuts if the slope goes into its score.
-        parameters = self.objective.parameters()
-        return [self.objective.maker()(*{**parameters, score: (parameters[score] - slope)}.values())]
+            return [self.objective, Quadratic(stiffness, reduce(add, [*slopes, -stiffness * centre])), *others]
+        return [self.objective, *([Linear(reduce(add, slopes))] if slopes else []), *others]

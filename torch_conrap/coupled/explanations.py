@@ -20,7 +20,7 @@ def explain(problem: Problem, status: Tensor) -> ConrapError:
     """Return the error for the first problem that failed."""
     index, code = explanations.first_failure(status)
     if code not in (Status.INFEASIBLE, Status.INVALID) or checks.budget_status(problem)[index] == code:
-        return explanations.explain(checks.budget_problem(problem), status)
+        return explanations.explain(checks.budget_problem(problem, problem.statement.on_failure), status)
     place = sum(at * prod(problem.shape[axis + 1 : -1]) for axis, at in enumerate(index[:-1]))
     program = Program(batches.flat(problem, torch.tensor([place], device=problem.device)))
     with torch.no_grad():

@@ -7,7 +7,7 @@ from math import inf, prod
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import batches, checks, forcing, general, groups, patterns, plans
+from torch_conrap.coupled import batches, checks, first_try, forcing, general, groups, patterns, plans
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.matrices import Dense
 from torch_conrap.coupled.one_budget import methods as one_budget
@@ -24,12 +24,20 @@ def answer_of(problem: Problem) -> Answer:
     if not prod(problem.shape):
         x, multiplier, status, steps = (field.zero_() for field in problem.empty_answer())
         return Answer(x, multiplier, status + Status.EMPTY, steps)
+    with torch.no_grad():
+        first = first_try.at_once(problem)
+    if first is not None and not first.status.any():
+        return first
+    is_left = None if first is None else first.status[..., 0] != Status.OPTIMAL
     # Inference mode takes a fifth off each small operation, but a term that is not traced needs autograd.
     with torch.inference_mode() if problem.statement.can_compile() else torch.no_grad():
-        parts = [minimise(chunk) for _, chunk in batches.chunks(problem)]
-    answer = problem.empty_answer()
+        parts = [minimise(chunk) for _, chunk in batches.chunks(problem, is_left)]
+    answer = problem.empty_answer() if first is None else first
     for field, own in zip(answer, zip(*parts, strict=True), strict=True):
-        field.copy_(patterns.joined(own, 0).reshape(field.shape))
+        if is_left is None:
+            field.copy_(patterns.joined(own, 0).reshape(field.shape))
+        else:
+            field[is_left] = patterns.joined(own, 0)
     return answer
 
 

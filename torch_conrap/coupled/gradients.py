@@ -12,6 +12,7 @@ from torch_conrap.coupled.lagrangian import Lagrangian
 from torch_conrap.coupled.matrices import outer_product
 from torch_conrap.coupled.patterns import Rows
 from torch_conrap.coupled.program import BUDGET, Limit, Program, may_hold
+from torch_conrap.coupled.row_kernel import RowKernel
 from torch_conrap.errors import Status
 from torch_conrap.formulas.gradients import Cotangents
 from torch_conrap.formulas.kkt import Linearisation
@@ -22,15 +23,20 @@ from torch_conrap.problem.statement import BOX
 from torch_conrap.terms.priced import PRICE
 
 
-def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotangents: Cotangents) -> dict[str, Tensor]:
+def pull_back(
+    problem: Problem, answer: Answer, wanted: Collection[str], cotangents: Cotangents, *, may_use_kernel: bool = False
+) -> dict[str, Tensor]:
     """Return the gradient of each wanted operand, in that operand's shape."""
     operands, count = {name: problem.named(name) for name in wanted}, prod(problem.shape[:-1])
     if not prod(problem.shape):
         return {name: torch.zeros_like(value) for name, value in operands.items()}
+    totals, is_left = _by_kernel(problem, answer, tuple(wanted), cotangents) if may_use_kernel else ({}, None)
+    if totals and is_left is None:
+        return totals
+    totals = {name: value.reshape(-1, value.shape[-1]) for name, value in totals.items()}
     of_multiplier = torch.zeros_like(answer.multiplier) if cotangents.multiplier is None else cotangents.multiplier
     results = [widened(value.reshape(count, -1)) for value in (*answer[:3], cotangents.x, of_multiplier)]
-    totals: dict[str, Tensor] = {}
-    for rows, chunk in batches.chunks(problem):
+    for rows, chunk in batches.chunks(problem, is_left):
         found = _Gradients(
             Program(chunk),
             *(value if rows is None else value[rows] for value in results),
@@ -48,6 +54,25 @@ def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotange
             else:
                 totals[name] = gradient if total is None else total + gradient
     return {name: totals[name].reshape(value.shape).to(value.device, value.dtype) for name, value in operands.items()}
+
+
+def _by_kernel(
+    problem: Problem, answer: Answer, wanted: tuple[str, ...], cotangents: Cotangents
+) -> tuple[dict[str, Tensor], Tensor | None]:
+    """Return what the kernel for a few rows adds to each gradient, and which problems it leaves, if it leaves some."""
+    coupling, kinks = problem.statement.coupling, problem.term_as_given("objective")._places()
+    assert coupling is not None
+    # Other gradients read `nu`, which dependent rows leave open.
+    is_smooth = all([name.startswith("objective.") and name.partition(".")[2] not in kinks for name in wanted])  # noqa: C419
+    kernel = RowKernel.of(problem) if is_smooth and not coupling.matrix and cotangents.multiplier is None else None
+    if kernel is None or not kernel.is_linear:
+        return {}, None
+    found = kernel.pull_back(answer, wanted, cotangents.x, 2.0**-30 if coupling.result_rounding > 1e-10 else 2.0**-42)
+    status, is_left = found.pop("status"), None
+    if status.any():
+        is_left = status != Status.OPTIMAL
+        found = {name: value.masked_fill_(is_left, 0.0) for name, value in found.items()}
+    return {name: value.sum_to_size(problem.named(name).shape) for name, value in found.items()}, is_left
 
 
 def push_forward(problem: Problem, answer: Answer, tangents: Mapping[str, Tensor]) -> tuple[Tensor, Tensor]:

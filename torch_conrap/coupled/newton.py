@@ -15,7 +15,7 @@ from torch_conrap.coupled import balancing, batches, line_search, rays
 from torch_conrap.coupled.dual import Dual, Point, Proximal
 from torch_conrap.coupled.lagrangian import Lagrangian
 from torch_conrap.coupled.matrices import times
-from torch_conrap.coupled.system import System, compliance_of
+from torch_conrap.coupled.system import System
 from torch_conrap.errors import Status
 from torch_conrap.formulas.kkt import Linearisation
 
@@ -167,7 +167,7 @@ def _first_radius(dual: Dual, point: Point, kkt: Linearisation) -> Tensor:
     if dual.proximal is not None:
         compliance = dual.program.length / (dual.proximal.stiffness + dual.diagonal).mean(-1, keepdim=True)
     else:
-        compliance = compliance_of(kkt).sum(-1, keepdim=True)
+        compliance = kkt.compliances().sum(-1, keepdim=True)
     slope = torch.where(compliance > 0, size / compliance, point.inner_multiplier.abs().amax(-1, keepdim=True))
     return 8 * dual.program.length**0.5 * torch.where((slope > 0) & (slope < inf), slope, 1.0)
 

@@ -183,6 +183,14 @@ def transposed(stack: Sequence[Rows], value: Tensor) -> Tensor:
     return reduce(add, [rows.transposed(part) for rows, part in zip(stack, parts, strict=True)])
 
 
+def less_transposed(value: Tensor, rows: Rows, per_row: Tensor) -> Tensor:
+    """Return ``value - rows.transposed(per_row)``, in one pass for the lines of a plan."""
+    lines = rows.pattern
+    if not isinstance(lines, Lines) or value.shape[-1] == 1:
+        return value - rows.transposed(per_row)
+    return (value.unflatten(-1, lines.shape) - per_row.unsqueeze(lines.axis)).flatten(-2)
+
+
 def gram(one: Rows, other: Rows, weight: Tensor) -> Tensor:
     """Return ``one @ diag(weight) @ other.T``, in time and memory that are linear in the number of entries."""
     return _gram(one.pattern, other.pattern, one.rated(other.rated(weight)))

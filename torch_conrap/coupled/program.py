@@ -15,7 +15,7 @@ from torch_conrap.problem.coupling import DENSE, FACTORS, Coupling, role_of
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Problem
 from torch_conrap.terms import Linear, Term
-from torch_conrap.terms.base import knowing, traits_of
+from torch_conrap.terms.base import traits_of
 
 BUDGET = "usage"  # the role of the budget's term
 # With more groups than this, a limit is solved by the one-budget solver in place of the budget.
@@ -82,7 +82,8 @@ class Program:
     def __init__(self, problem: Problem) -> None:
         coupling = problem.statement.coupling
         assert coupling is not None
-        self.problem, self.coupling, self.entries = problem, coupling, _separable_part(problem)
+        self.problem, self.coupling, own = problem, coupling, problem.separable_part()
+        self.entries = own.all_present() if own.present is not None and surely_holds(own.present) else own
         self.length = problem.shape[-1]
         self.no_budget = problem.tensor(0.0)  # a tensor, so that a problem made of numbers knows its device
         self.matrix = _matrix_of(problem, coupling)
@@ -90,8 +91,7 @@ class Program:
             _budget_of(problem),
             *[_limit_of(problem, at, kind) for at, (kind, _, _) in enumerate(coupling.limits)],
         ]
-        budget, given = self.stated[0], problem.operands["budget"]
-        self.has_budget = not (isinstance(given, float) and given == inf and problem.statement.sense == "<=")
+        budget, self.has_budget = self.stated[0], has_budget(problem)
         posed = self.stated[0 if self.has_budget else 1 :]
         self.inner = _inner_of(
             [limit for limit in posed if coupling.matrix != DENSE or limit.pattern.count == 1], budget
@@ -173,19 +173,21 @@ def may_hold(condition: Tensor) -> bool:
     return not pytorch_state.is_plain_eager(condition) or bool(condition.any())
 
 
+def surely_holds(condition: Tensor) -> bool:
+    """Tell whether ``condition`` can be read, and holds everywhere."""
+    return pytorch_state.is_plain_eager(condition) and bool(condition.all())
+
+
 def sanitised(value: Tensor) -> Tensor:
     """Return zeros in place of what is not finite. That is either masked out, or has failed its problem."""
     is_known = pytorch_state.is_plain_eager(value) and value.is_cpu and value.detach().sum().isfinite()
     return value if is_known else finite_or(value, 0.0)
 
 
-def _separable_part(problem: Problem) -> Entries:
-    """Return the objective on its box, under a unit usage. The budget's usage counts as that of a limit."""
-    own = problem.entries()
-    if not own.has_unit_weights:
-        unit = knowing(Linear(problem.tensor(1.0)), {"linear": 1.0})
-        own = Entries(own.objective, unit, own.lower, own.upper, own.mask, own.numbers)
-    return own if own.present is None or may_hold(~own.present) else own.all_present()
+def has_budget(problem: Problem) -> bool:
+    """Tell whether a budget was given."""
+    given = problem.operands["budget"]
+    return not (isinstance(given, float) and given == inf and problem.statement.sense == "<=")
 
 
 def _matrix_of(problem: Problem, coupling: Coupling) -> matrices.Matrix | None:

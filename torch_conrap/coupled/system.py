@@ -15,7 +15,7 @@ from torch_conrap.coupled import matrices, patterns
 from torch_conrap.coupled.matrices import LEAST_PIVOT, Dense, Factored, times
 from torch_conrap.coupled.patterns import Rows
 from torch_conrap.coupled.program import may_hold
-from torch_conrap.formulas.kkt import Linearisation
+from torch_conrap.formulas.kkt import Linearisation, zero_outside
 from torch_conrap.graph.elementwise import tiny
 
 # Where the objective has no curvature it is lent this share of what is usual, and refinement takes the loan back.
@@ -26,14 +26,9 @@ _NOISE = 1e-13
 _SOUND_PIVOT = 0.03
 
 
-def compliance_of(kkt: Linearisation) -> Tensor:
-    """Return ``1 / H`` on the curved free entries, and 0 elsewhere."""
-    return kkt.curved.to(kkt.x.dtype) if kkt.compliance is None else kkt.compliance
-
-
 def curvature_of(kkt: Linearisation) -> Tensor:
     """Return ``H`` on the free entries, and 0 elsewhere."""
-    compliance = compliance_of(kkt).clamp(min=tiny(kkt.x) ** 0.25)
+    compliance = kkt.compliances().clamp(min=tiny(kkt.x) ** 0.25)
     return torch.where(kkt.curved, 1 / compliance, 0.0)
 
 
@@ -42,7 +37,7 @@ class Diagonal:
 
     def __init__(self, kkt: Linearisation, matrix: Factored | None, added: Tensor | None, *, levels: bool) -> None:
         self.factors = [] if matrix is None else [Rows(patterns.Matrix(matrix.factors.transpose(-1, -2)), None)]
-        self.compliance = compliance_of(kkt)
+        self.compliance = kkt.compliances()
         self.share: Tensor | None = None  # of the curvature in use that is the objective's own, if that is not all
         if added is not None:
             self.compliance = torch.where(kkt.free, 1 / (curvature_of(kkt) + added), 0.0)
@@ -66,7 +61,7 @@ class Diagonal:
 
     def comply(self, load: Tensor) -> Tensor:
         """Return the ``v`` that a load alone would cause."""
-        return torch.where(self.free, load, 0.0) * self.compliance
+        return zero_outside(self.free, load) * self.compliance
 
     def comply_to_rest(self, load: Tensor, v: Tensor) -> Tensor:
         """Return ``comply`` of the part of the load that ``v`` does not bear."""

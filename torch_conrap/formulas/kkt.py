@@ -13,6 +13,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.graph.elementwise import finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 
@@ -45,6 +46,12 @@ def balance(moments: Moments, shift: Tensor, demand: Tensor, binding: Tensor) ->
     return Balance(shift, step, torch.where(by_flat, unmet, 0.0) / flat_slope)
 
 
+def zero_outside(where: Tensor, value: Tensor) -> Tensor:
+    """Return ``torch.where(where, value, 0)``. On the CPU, asking whether that changes anything is far cheaper."""
+    can_ask = isinstance(where, Tensor) and where.is_cpu and pytorch_state.is_plain_eager(where)
+    return value if can_ask and where.shape == value.shape and where.all() else torch.where(where, value, 0.0)
+
+
 class Linearisation:
     """The KKT conditions around a solution. A failed problem's ``x`` is NaN, which puts it in no set."""
 
@@ -72,7 +79,7 @@ class Linearisation:
             if self._builds_graph:
                 safe, at = self._restricted(self.curved)
                 compliance = safe.compliance(at, torch.where(self.curved, multiplier, 0.5))
-            self.compliance = torch.where(self.curved, compliance, 0.0)
+            self.compliance = zero_outside(self.curved, compliance)
 
         self.rate: Tensor | None = None  # g'
         self._usage_point = x
@@ -82,17 +89,22 @@ class Linearisation:
             safe, at = self._restricted(regular, self._usage_point)
             self.rate = torch.where(regular, safe.usage.derivative(at), 0.0)
 
+    def compliances(self) -> Tensor:
+        """Return ``1 / h`` on the curved free entries, and 0 elsewhere."""
+        return (
+            indicator(self.curved, torch.ones_like(self.entries.floor)) if self.compliance is None else self.compliance
+        )
+
     def moments(self, load: Tensor, shift: Tensor | None) -> Moments:
         """Return each entry's part of the moments of ``load - shift * g'``."""
         load = load if shift is None else load - self.rated(shift)
         one = torch.ones_like(self.entries.floor)
-        compliance = indicator(self.curved, one) if self.compliance is None else self.compliance
         pull = self.rated(self._complied(torch.where(self.curved, load, 0.0)))
         flat_pull = flat_slope = torch.zeros_like(one)
         if self.flat is not None:
             flat_pull = self.rated(torch.where(self.flat, load, 0.0))
             flat_slope = self.rated(self.rated(indicator(self.flat, one)))
-        return Moments(pull, self.rated(self.rated(compliance)), flat_pull, flat_slope)
+        return Moments(pull, self.rated(self.rated(self.compliances())), flat_pull, flat_slope)
 
     def velocity(self, load: Tensor, solved: Balance) -> Tensor:
         """Return ``v``, which is 0 off the free set."""

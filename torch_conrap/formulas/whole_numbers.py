@@ -2,9 +2,9 @@
 
 The threshold is minus the multiplier. The count is a staircase in it, and each sweep also finds both edges of the tread
 that it stands on. So the search ends on the tread that meets the budget, or on the one riser that passes it: a tie.
+The first sweep keeps each entry's own tread. Later ones work out costs only for the few entries that have left theirs.
 """
 
-from collections.abc import Callable
 from math import inf
 from typing import NamedTuple
 
@@ -18,18 +18,33 @@ from torch_conrap.graph.control import choose, iterate
 from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Problem
+from torch_conrap.terms.base import is_built_in
 
 # No count gets here, and every whole number up to here is a float.
 _FAR = 2.0**53
+# Fewer units than this say too little about the slope, and the last one is kept.
+_TELLING_UNITS = 16.0
 
 
 class Tread(NamedTuple):
-    """What a sweep finds."""
+    """A count, of one entry or of all, and the costs between which it holds."""
 
     total: Tensor
-    slope: Tensor  # about how many units a change of the multiplier by 1 moves
     max_taken: Tensor  # the cost of the dearest step that is taken
     max_declined: Tensor  # minus that of the cheapest that is not
+
+
+class _FirstSweep(NamedTuple):
+    slope: Tensor
+    total: Tensor
+    max_taken: Tensor
+    max_declined: Tensor
+
+
+class _Survey(NamedTuple):
+    slope: Tensor
+    total: Tensor
+    max_size: Tensor
 
 
 class _Outcome(NamedTuple):
@@ -41,7 +56,9 @@ class _Outcome(NamedTuple):
 
 class _Search(NamedTuple):
     bracket: brackets.Bracket
-    point: Tensor
+    point: Tensor  # to try next
+    last_point: Tensor
+    slope: Tensor  # about how many units a change of the multiplier by 1 moves
     low: Tensor  # once done, the multipliers between which steps are tied
     high: Tensor
     is_infeasible: Tensor
@@ -53,42 +70,76 @@ def box_of(entries: Entries) -> tuple[Tensor, Tensor]:
     return -torch.floor(-torch.clamp(entries.floor, min=-_FAR)), torch.floor(torch.clamp(entries.ceiling, max=_FAR))
 
 
-def step_cost(entries: Entries, start: Tensor) -> Tensor:
+def _step_cost(entries: Entries, start: Tensor) -> Tensor:
     """Return ``phi(start + 1) - phi(start)``, or the slope halfway where that difference has no digit more."""
     objective = entries.objective
+    if is_built_in(objective.maker()) and (exact := objective._unit_step(start)) is not None:
+        return exact
     halfway = entries.slope(objective, start + 0.5)
-    if entries.objective_traits.is_quadratic:
-        return halfway
     before, after = entries.value(objective, start), entries.value(objective, start + 1)
     rounding = 4 * epsilon(start) * finite_or(torch.abs(before) + torch.abs(after), 0.0)
     return torch.where(torch.abs(after - before - halfway) > rounding, after - before, halfway)
 
 
-def _tread(entries: Entries, x: Tensor, pace: Tensor, last_cost: Tensor, next_cost: Tensor) -> Tread:
-    """Return each entry's part of the tread on which it is ``x``."""
+def _tread(entries: Entries, x: Tensor, last_cost: Tensor, next_cost: Tensor) -> Tread:
+    """Return each entry's tread at ``x``."""
     least, most = box_of(entries)
     taken, declined = torch.where(x > least, last_cost, -inf), torch.where(x < most, -next_cost, -inf)
-    return Tread(entries.keep(x), entries.keep(pace), entries.keep(taken, -inf), entries.keep(declined, -inf))
+    return Tread(entries.keep(x), entries.keep(taken, -inf), entries.keep(declined, -inf))
 
 
-def _respond(entries: Entries, multiplier: Tensor) -> tuple[Tensor, Callable[[], Tread]]:
-    """Return the whole response, which is next to the continuous one, and what gives its tread."""
+def _respond(entries: Entries, multiplier: Tensor) -> tuple[Tread, Tensor]:
+    """Return each entry's tread, which is next to its continuous response, and how fast that response moves."""
     (least, most), (soft, compliance) = box_of(entries), respond_with_compliance(entries, multiplier)
     below = torch.clamp(torch.floor(soft), least, most)
-    cost = step_cost(entries, below)
+    cost = _step_cost(entries, below)
     goes_up = (below < most) & (cost < -multiplier)
     x = below + indicator(goes_up, soft)
+    other = _step_cost(entries, torch.where(goes_up, x, x - 1))
+    pace = entries.keep(torch.where((soft > least) & (soft < most), finite_or(compliance, 0.0), 0.0))
+    return _tread(entries, x, torch.where(goes_up, cost, other), torch.where(goes_up, other, cost)), pace
 
-    def tread() -> Tread:
-        other = step_cost(entries, torch.where(goes_up, x, x - 1))
-        pace = torch.where((soft > least) & (soft < most), finite_or(compliance, 0.0), 0.0)
-        return _tread(entries, x, pace, torch.where(goes_up, cost, other), torch.where(goes_up, other, cost))
 
-    return entries.keep(x), tread
+def _has_no_place(entries: Entries) -> Tensor:
+    least, most = box_of(entries)
+    return choose(least == most, lambda: entries.value(entries.objective, least) == inf, lambda: least > most)
+
+
+def _start(problem: Problem) -> Tensor:
+    guess, (lowest, highest) = problem.named("warm_start"), search.MULTIPLIER_RANGE[problem.statement.sense]
+    return torch.clamp(finite_or(guess, 0.0), lowest, highest) + torch.zeros_like(problem.budget() + guess)
 
 
 def _rounding(cost: Tensor) -> Tensor:
     return 4 * epsilon(cost) * finite_or(torch.abs(cost), 0.0) + 4 * tiny(cost)
+
+
+def _advanced(now: _Search, tread: Tread, budget: Tensor, sense: str) -> _Search:
+    """Return the state of the search after it has found the ``tread`` at its point."""
+    (lowest, highest), excess = search.MULTIPLIER_RANGE[sense], tread.total - budget
+    # The count stays as it is from the multiplier `left` to `right`.
+    left, right = torch.minimum(tread.max_declined, now.point), torch.maximum(-tread.max_taken, now.point)
+    is_met = excess == 0
+    if sense != "==":  # a tread that holds the multiplier 0 leaves the budget slack
+        holds_zero = (now.point == 0) | ((left < 0) & (right > 0))
+        is_met = is_met | (holds_zero & (excess < 0 if sense == "<=" else excess > 0))
+    edge, move = torch.where(excess > 0, right, left), torch.abs(excess - now.bracket.last_value)
+    secant = finite_or(move / torch.abs(now.point - now.last_point), now.slope)
+    slope = torch.where(torch.maximum(move, torch.abs(excess)) >= _TELLING_UNITS, secant, now.slope)
+    bracket = brackets.tighten(now.bracket, edge, excess)
+    is_riser = (bracket.high - bracket.low <= _rounding(edge)) | (bracket.steps >= brackets.STEP_LIMIT)
+    # The continuous multiplier of a straight piece is on a riser already.
+    is_next = (torch.abs(excess) == 1) | ((slope == 0) & (bracket.steps == 1))
+    stride = torch.where(is_next, 0.0, finite_or((torch.abs(excess) - 1) / slope, torch.nan))
+    following = torch.clamp(brackets.next_point(bracket, edge, stride + 0.5 * _rounding(edge)), lowest, highest)
+
+    is_tied = (excess == 0) & (right - left <= _rounding(now.point))
+    middle = torch.where(excess == 0, torch.clamp(now.point, lowest, highest), 0.0)
+    low = torch.where(is_met, torch.where(is_tied, left - _rounding(left), middle), bracket.low - _rounding(edge))
+    high = torch.where(is_met, torch.where(is_tied, right + _rounding(right), middle), bracket.high + _rounding(edge))
+    is_infeasible = ~is_met & (torch.abs(edge) == inf)
+    done = is_met | is_riser | is_infeasible | torch.isnan(excess)
+    return _Search(bracket, following, now.point, slope, low, high, is_infeasible, done)
 
 
 def solve(problem: Problem, _: None) -> dict[str, Tensor]:
@@ -96,58 +147,31 @@ def solve(problem: Problem, _: None) -> dict[str, Tensor]:
 
     The budget is whole. ``warm_start`` is the continuous multiplier, or NaN for a problem that is to be skipped.
     """
-    entries, reduction, budget, guess = (
-        problem.entries(),
-        problem.reduction(),
-        problem.budget(),
-        problem.named("warm_start"),
+    entries, reduction, budget = problem.entries(), problem.reduction(), problem.budget()
+    guess, sense, start = problem.named("warm_start"), problem.statement.sense, _start(problem)
+    (lowest, highest), zero = search.MULTIPLIER_RANGE[sense], torch.zeros_like(budget + guess)
+    own, pace = _respond(entries, reduction.spread(start))
+    first, stored = reduction.total_and_store(
+        _FirstSweep(pace, *own), dict(zip(("x", "taken", "declined"), own, strict=True))
     )
-    sense = problem.statement.sense
-    lowest, highest = search.MULTIPLIER_RANGE[sense]
-    zero = torch.zeros_like(budget + guess)
+    kept = Tread(*stored.values())
 
-    def step(now: _Search) -> _Search:
-        tread = reduction.total(_respond(entries, reduction.spread(now.point))[1]())
-        excess = tread.total - budget
-        # The count stays as it is from the multiplier `left` to `right`.
-        left, right = torch.minimum(tread.max_declined, now.point), torch.maximum(-tread.max_taken, now.point)
-        is_met = excess == 0
-        if sense != "==":  # a tread that holds the multiplier 0 leaves the budget slack
-            holds_zero = (now.point == 0) | ((left < 0) & (right > 0))
-            is_met = is_met | (holds_zero & (excess < 0 if sense == "<=" else excess > 0))
-        edge = torch.where(excess > 0, right, left)
-        bracket = brackets.tighten(now.bracket, edge, excess)
-        is_riser = (bracket.high - bracket.low <= _rounding(edge)) | (bracket.steps >= brackets.STEP_LIMIT)
-        # The continuous multiplier of a straight piece is on a riser already.
-        stride = (torch.abs(excess) - 1) / tread.slope
-        stride = torch.where(
-            (torch.abs(excess) == 1) | ((tread.slope == 0) & (bracket.steps == 1)), 0.0, finite_or(stride, torch.nan)
-        )
-        following = torch.clamp(brackets.next_point(bracket, edge, stride + 0.5 * _rounding(edge)), lowest, highest)
+    def treads(multiplier: Tensor) -> Tread:
+        each = reduction.spread(multiplier)
+        stays = (kept.max_taken < -each) & (kept.max_declined <= each)
+        return choose(stays, lambda: kept, lambda: _respond(entries, each)[0])
 
-        is_tied = (excess == 0) & (right - left <= _rounding(now.point))
-        middle = torch.where(excess == 0, torch.clamp(now.point, lowest, highest), 0.0)
-        low = torch.where(is_met, torch.where(is_tied, left - _rounding(left), middle), bracket.low - _rounding(edge))
-        high = torch.where(
-            is_met, torch.where(is_tied, right + _rounding(right), middle), bracket.high + _rounding(edge)
-        )
-        is_infeasible = ~is_met & (torch.abs(edge) == inf)
-        return _Search(
-            bracket, following, low, high, is_infeasible, is_met | is_riser | is_infeasible | torch.isnan(excess)
-        )
-
-    start = torch.clamp(finite_or(guess, 0.0), lowest, highest) + zero
     bracket = brackets.enclose(zero - inf, zero + inf, zero + inf, zero - inf)
-    end = iterate(step, _Search(bracket, start, start, start, zero > 0, torch.isnan(guess + zero)))
+    now = _Search(bracket, start, start, first.slope, start, start, zero > 0, zero > 0)
+    now = _advanced(now, Tread(*first[1:]), budget, sense)
+    now = now._replace(done=now.done | torch.isnan(guess + zero))
+    end = iterate(lambda now: _advanced(now, reduction.total(treads(now.point)), budget, sense), now)
     low, high = finite_or(end.low, 0.0), finite_or(end.high, 0.0)
 
-    x, (floor, ceiling) = _respond(entries, reduction.spread(high))[0], box_of(entries)
-    most = choose(reduction.spread(low < high), lambda: _respond(entries, reduction.spread(low))[0], lambda: x)
-    has_no_place = choose(
-        floor == ceiling, lambda: entries.value(entries.objective, floor) == inf, lambda: floor > ceiling
-    )
-    summands = _Outcome(x, most, torch.abs(x), entries.keep(indicator(has_no_place, x)))
-    outcome, stored = reduction.total_and_store(summands, {"x": x, "room": most - x})
+    x = treads(high).total
+    most = choose(reduction.spread(low < high), lambda: treads(low).total, lambda: x)
+    summands = _Outcome(x, most, torch.abs(x), entries.keep(indicator(_has_no_place(entries), x)))
+    outcome, stored = reduction.total_and_store(summands, {"x": x, "room": finite_or(most - x, 0.0)})
     lack = torch.where(low < high, budget - outcome.least, 0.0)
     status = torch.where((lack >= 0) & (lack <= outcome.most - outcome.least), zero, float(Status.NOT_CONVERGED))
     status = torch.where(end.is_infeasible | (outcome.max_fault > 0), float(Status.INFEASIBLE), status)
@@ -156,10 +180,21 @@ def solve(problem: Problem, _: None) -> dict[str, Tensor]:
     return {**stored, **results, "total": outcome.least + lack, "size": outcome.max_size}
 
 
+def survey(problem: Problem, _: None) -> dict[str, Tensor]:
+    """Return ``x`` at the multiplier ``start``, and the ``gap`` by which that may move before an entry does."""
+    entries, reduction, start = problem.entries(), problem.reduction(), _start(problem)
+    own, pace = _respond(entries, reduction.spread(start))
+    gap = torch.minimum(-own.max_taken - reduction.spread(start), reduction.spread(start) - own.max_declined)
+    gap = entries.keep(torch.where(_has_no_place(entries), 0.0, gap), inf)
+    summands = _Survey(pace, own.total, torch.abs(own.total))
+    found, stored = reduction.total_and_store(summands, {"x": own.total, "gap": gap})
+    return {**stored, **found._asdict(), "start": start}
+
+
 def exchange_residual(problem: Problem, x: Tensor) -> Tensor:
     """Return how much the best move of one unit would gain, relative to the costs of its two steps."""
     entries, sense = problem.entries(), problem.statement.sense
-    tread = problem.reduction().total(_tread(entries, x, 0 * x, step_cost(entries, x - 1), step_cost(entries, x)))
+    tread = problem.reduction().total(_tread(entries, x, _step_cost(entries, x - 1), _step_cost(entries, x)))
     taken, declined, excess = tread.max_taken, -tread.max_declined, tread.total - problem.budget()
     # Under an inequality, a unit may also come from outside or leave at no cost.
     may_rise, may_fall = (

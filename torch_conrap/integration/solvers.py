@@ -31,7 +31,7 @@ def pull_back(
 ) -> dict[str, Tensor]:
     """Return the gradient of each wanted operand, in ``gradient_shape``."""
     if problem.statement.coupling is not None:
-        return coupled_gradients.pull_back(problem, answer, wanted, cotangents)
+        return coupled_gradients.pull_back(problem, answer, wanted, cotangents, may_use_kernel=may_use_kernel)
     backend = dispatch.backend_for(problem.statement, problem.device) if may_use_kernel else dispatch.TENSORS
     return backend.pull_back(problem, answer, wanted, cotangents, workspace)
 

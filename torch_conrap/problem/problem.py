@@ -13,6 +13,7 @@ from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.reductions import Reduction, Segments, widest_float
 from torch_conrap.problem.shards import Shards
 from torch_conrap.problem.statement import BOX, PER_PROBLEM, Statement
+from torch_conrap.terms import Linear
 from torch_conrap.terms.base import Term, knowing
 
 Operand: TypeAlias = Tensor | float | None
@@ -75,6 +76,8 @@ class Problem:
         """Return an operand as a tensor."""
         if isinstance(operand, Tensor):
             return operand.float() if operand.dtype in HALVES else operand
+        if self.statement.dtype == torch.float64:
+            return torch.full((1,), cast(float, operand), dtype=torch.float64, device=self.device)
         # Made by a product so that a number beyond the type's range becomes infinite, where `full` would raise.
         return torch.ones(1, dtype=self.statement.dtype, device=self.device) * cast(float, operand)
 
@@ -108,6 +111,14 @@ class Problem:
         objective, usage = self.term("objective"), self.term("usage")
         numbers = {name: value for name in BOX if isinstance(value := self.operands[name], float)}
         return Entries(objective, usage, self.named("lower"), self.named("upper"), self.optional("mask"), numbers)
+
+    def separable_part(self) -> Entries:
+        """Return the objective on its box, under a unit usage. Beside limits, the budget's usage is one of theirs."""
+        own = self.entries()
+        if own.has_unit_weights:
+            return own
+        unit = knowing(Linear(self.tensor(1.0)), {"linear": 1.0})
+        return Entries(own.objective, unit, own.lower, own.upper, own.mask, own.numbers)
 
     def budget(self) -> Tensor:
         """Return the budget of each problem."""

@@ -63,6 +63,12 @@ class Reduction:
         """Return the ``total`` of ``summands``, which may be None, and ``store`` some values in the same pass."""
         return summands if summands is None else self.total(summands), dict(values)
 
+    def sums_and_store(
+        self, summands: Sequence[Tensor], values: Mapping[str, Tensor]
+    ) -> tuple[list[Tensor], dict[str, Tensor]]:
+        """Do the same for plain sums."""
+        return self.sums(summands), dict(values)
+
     def store(self, buffer: str, value: Tensor) -> Tensor:
         """Return a value per entry. A kernel writes it to ``buffer`` now, where it would compute it at each use."""
         return self.total_and_store(None, {buffer: value})[1][buffer]

@@ -81,9 +81,13 @@ class SymbolicReduction(Reduction):
     def total_and_store(self, summands: Tree, values: Mapping[str, Tensor]) -> tuple[Tree, dict[str, Tensor]]:
         fields = {} if summands is None else cast(Any, summands)._asdict()
         totals = [("max" if name.startswith("max_") else "sum", value, "") for name, value in fields.items()]
-        results = self._pass([*totals, *(("store", value, name) for name, value in values.items())])
-        stored = dict(zip(values, results[len(totals) :], strict=True))
-        return summands if summands is None else type(summands)(*results[: len(totals)]), stored
+        results, stored = self._storing(totals, values)
+        return summands if summands is None else type(summands)(*results), stored
+
+    def sums_and_store(
+        self, summands: Sequence[Tensor], values: Mapping[str, Tensor]
+    ) -> tuple[list[Tensor], dict[str, Tensor]]:
+        return self._storing([("sum", value, "") for value in summands], values)
 
     def only_where(self, condition: Tensor, formula: Callable[[], Tree], otherwise: Tree) -> Tree:
         return choose(condition, formula, lambda: otherwise)
@@ -105,6 +109,12 @@ class SymbolicReduction(Reduction):
     def count(self, candidates: Tensor) -> Tensor:
         """Return how many candidates are left."""
         return self._symbol(self.builder.node("count", _node(candidates)))
+
+    def _storing(
+        self, totals: list[tuple[str, Tensor, str]], values: Mapping[str, Tensor]
+    ) -> tuple[list[Tensor], dict[str, Tensor]]:
+        results = self._pass([*totals, *(("store", value, name) for name, value in values.items())])
+        return results[: len(totals)], dict(zip(values, results[len(totals) :], strict=True))
 
     def _pass(self, wanted: list[tuple[str, Tensor, str]]) -> list[Tensor]:
         return [*map(self._symbol, self.builder.one_pass([(op, _node(value), name) for op, value, name in wanted]))]

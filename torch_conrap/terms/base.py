@@ -167,6 +167,10 @@ class Term:
         """Return the names of the parameters that place the kinks. Unlike ``_kinks``, this needs no tensors."""
         return []
 
+    def _unit_step(self, x: Tensor) -> Tensor | None:
+        """Return ``value(x + 1) - value(x)`` if it has a form in which nothing cancels."""
+        return self.derivative(x + 0.5) if traits_of(self).is_quadratic else None
+
     def _tilt(self) -> Tensor | None:
         return None
 

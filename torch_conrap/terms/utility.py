@@ -64,6 +64,9 @@ class Reciprocal(Tilted):
     def own_derivative_partial(self, name: str, x: Tensor) -> Tensor:
         return -1 / x / x
 
+    def _unit_step(self, x: Tensor) -> Tensor:
+        return self.linear - self.scale / _unless_idle(x * (x + 1), self.scale)
+
 
 @built_in
 class Exponential(Tilted):
@@ -158,6 +161,11 @@ class Log(Tilted):
     def _traits(self) -> Traits:
         is_plain = self._numbers.get("shift") == 0 and self._numbers.get("linear") == 0
         return Traits(logarithm=(self.scale, self.gain) if is_plain else None)
+
+    def _unit_step(self, x: Tensor) -> Tensor:
+        # Measured from the end that is nearer the pole, the argument grows.
+        growth = torch.abs(self.gain) / self._argument(torch.where(self.gain > 0, x, x + 1))
+        return self.linear - self.scale * torch.sign(self.gain) * torch.log1p(growth)
 
     def _pole(self) -> Tensor:
         return -self.shift / self.gain

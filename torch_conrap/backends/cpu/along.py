@@ -140,8 +140,19 @@ class Along:
                 one_pass, vectors, active, shared, lambda name: vectors.load(builder.gep(rows[name], [entry]), where)
             )
             totals.add(results, where)
-            for node, value in zip(one_pass.stores, results[len(one_pass.totals) :], strict=True):
-                vectors.store(value, builder.gep(rows[node.buffer], [entry]), where)
+
+            def store(lanes: ir.Value | None) -> None:
+                for node, value in zip(one_pass.stores, results[len(one_pass.totals) :], strict=True):
+                    vectors.store(value, builder.gep(rows[node.buffer], [entry]), lanes)
+
+            if where is None or not one_pass.stores:
+                return store(None)
+            # On AMD's processors a masked store takes as long as twenty others.
+            is_whole = builder.icmp_signed(">=", builder.sub(stop, entry), INTEGER(vectors.width))
+            with builder.if_else(is_whole, likely=True) as branches:
+                for branch, lanes in zip(branches, (None, where), strict=True):
+                    with branch:
+                        store(lanes)
 
         if one_pass.size > _DOUBLED_SIZE:
             with totals.steps(start, stop, vectors.width) as entry:

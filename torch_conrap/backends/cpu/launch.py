@@ -17,7 +17,8 @@ from torch_conrap.backends.cpu.frames import Column, Words
 from torch_conrap.backends.cpu.instructions import width_of
 from torch_conrap.backends.cpu.kernels import Recipe, kernel_for
 from torch_conrap.backends.cpu.ragged import Ragged
-from torch_conrap.formulas import few_rows, whole_numbers
+from torch_conrap.formulas import whole_numbers
+from torch_conrap.formulas.few_rows import forward as few_rows
 from torch_conrap.problem.problem import Operand, Problem
 
 # Below this many entries, waking a second thread costs more than it saves. With more columns, each counts for more.
@@ -32,14 +33,14 @@ CPU = torch.device("cpu")
 
 class _Input(NamedTuple):
     name: str
-    word: int
+    words: list[tuple[int, int]]  # for each address that the job holds, its place and its offset: several for a stack
     per_entry: bool
     prepare: Callable[[Tensor], Tensor] | None  # for a tensor that does not lie in memory as the kernel reads it
 
 
 class _Output(NamedTuple):
     name: str
-    word: int
+    words: list[tuple[int, int]]
     shape: tuple[int, ...]
     strides: tuple[int, ...]
     dtype: torch.dtype
@@ -82,7 +83,7 @@ def run(
         plan = _plans[key] = _plan(task, problem, operands, team, longest)
 
     job, alive = plan.job[:], []
-    for name, word, per_entry, prepare in plan.inputs:
+    for name, words, per_entry, prepare in plan.inputs:
         tensor: Tensor = operands[name]  # type: ignore[assignment]
         if tensor.is_neg() or not tensor.data_ptr():  # a lazy negation, or lazy zeros, are not in memory
             return run(
@@ -98,12 +99,16 @@ def run(
         if ragged is not None and per_entry and name != already_sorted:
             tensor = ragged.sort(tensor)
         alive.append(tensor)
-        job[word] = tensor.data_ptr()
+        address = tensor.data_ptr()
+        for word, offset in words:
+            job[word] = address + offset
     results = unfinished or {}
-    for name, word, shape, strides, dtype in plan.outputs:
+    for name, words, shape, strides, dtype in plan.outputs:
         if not unfinished:
             results[name] = torch.empty_strided(shape, strides, dtype=dtype, device=CPU)
-        job[word] = results[name].data_ptr()
+        address = results[name].data_ptr()
+        for word, offset in words:
+            job[word] = address + offset
     if unfinished:
         job[jobs.WORD_OF["resumes"]] = 1
     if ragged is not None:
@@ -131,7 +136,9 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
     graph = tasks.graph_of(task, forms, has_float64=True, may_sift=not is_tiled and sifting.CAN_SIFT)
     strides, run = _strides(shape, axis), prod(each) if axis is None else prod(shape[axis:-1])
     words: list[int] = []
-    columns, inputs, outputs = [], [], []
+    columns: list[Column] = []
+    inputs: dict[str, _Input] = {}
+    outputs: dict[str, _Output] = {}
 
     def add_column(column: Column, stride: int) -> int:
         """Return where the column's address goes."""
@@ -144,11 +151,14 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
         return jobs.COLUMNS + len(words) - len(Words._fields)
 
     for node in (node for node in graph.inputs() if node.name != "length"):
-        value = operands[node.name]
+        name, place = (node.name, 0) if node.name in operands else tasks.in_stack(node.name)
+        value, offset = operands[name], 0
         if not isinstance(value, Tensor):
             word = add_column(Column(node.name, None, per_entry=False, is_output=False), 0)
             (words[word - jobs.COLUMNS],) = struct.unpack("q", struct.pack("d", value))
             continue
+        if name != node.name:  # its maker has laid it out as the kernel reads it
+            value, offset = value[place], place * value.stride(0) * value.element_size()
         kind = torch.bool if node.is_boolean else torch.int64 if node.name in tasks.COUNTS else dtype
         kind = value.dtype if node.per_entry and value.dtype == torch.bfloat16 and not node.is_boolean else kind
         if not node.per_entry:
@@ -158,22 +168,25 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
         else:
             prepare, stride = _side_by_side(value, shape, strides, kind), 0
         word = add_column(Column(node.name, kind, node.per_entry, is_output=False), stride)
-        inputs += [_Input(node.name, word, node.per_entry, prepare)] if value.numel() else []
+        assert prepare is None or name == node.name
+        if value.numel():
+            inputs.setdefault(name, _Input(name, [], node.per_entry, prepare)).words.append((word, offset))
     for name, node in graph.outputs.items():
         kind = problem.stored_type() if node.per_entry else torch.int64 if name in tasks.COUNTS else dtype
         word = add_column(
             Column(node.buffer or name, kind, node.per_entry, is_output=True), shape[-1] if node.per_entry else 1
         )
-        outputs.append(
-            _Output(name, word, *((shape, strides) if node.per_entry else (each, _strides(each, None))), kind)
-        )
+        name, place = tasks.in_stack(name)
+        own = shape if node.per_entry else (place + 1, *each) if name.endswith(tasks.STACK) else each
+        known = [*(outputs[name].words if place else ()), (word, place * prod(each) * kind.itemsize)]
+        outputs[name] = _Output(name, known, own, strides if node.per_entry else _strides(own, None), kind)
 
     kernel = kernel_for(Recipe(graph, tuple(columns), is_tiled))
     weight = max(1, sum(column.per_entry for column in columns) // _USUAL_COLUMNS)
     team = team if weight * prod(shape) >= _PARALLEL_ENTRIES else 1
     record = _schedule(problem, width_of(graph.dtype), run, team, shape[-1] if longest is None else longest)
     job = array("q", [*record._replace(kernel=kernel.address), *[0] * (jobs.COLUMNS - jobs.QUEUE), *words])
-    return _Plan(job, inputs, outputs, kernel, record.bundles, record.workers)
+    return _Plan(job, [*inputs.values()], [*outputs.values()], kernel, record.bundles, record.workers)
 
 
 def _schedule(problem: Problem, width: int, run: int, team: int, longest: int) -> jobs.Job:
