@@ -151,7 +151,7 @@ def graph_of(task: Task, forms: Forms, *, has_float64: bool, may_sift: bool) -> 
 
 
 def _needs_float64(task: Task, problem: Problem) -> bool:
-    if task.formula in (row_formula, solve_carefully, whole_numbers.solve, whole_numbers.survey):
+    if task.formula in (row_formula, solve_carefully, whole_numbers.solve, whole_numbers.sifted):
         return task.formula is not row_formula
     entries = problem.entries()
     # The first try at a user's term is certified, and made again in float64 if that fails.

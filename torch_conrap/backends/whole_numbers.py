@@ -73,20 +73,17 @@ def _searched(backend: Backend, problem: Problem) -> _Found:
 
 def _among_the_nearest(backend: Backend, problem: Problem, largest: float) -> _Found | None:
     """Hold the entries that no multiplier within some reach would move. Return None if the answer is not within it."""
-    first = backend.evaluate(tasks.Task(whole_numbers.survey, problem.statement), problem, {})
-    x, length, budget = first["x"].expand(problem.shape).contiguous(), problem.shape[-1], problem.budget()
-    is_slack = (first["start"] == 0) & (problem.statement.sense != "==")
-    reach = (3 * torch.where(is_slack, 0.0, budget - first["total"]).abs() + 64) / first["slope"]
-    is_far = (first["gap"] > reach).expand(problem.shape).reshape(-1, length)
-    near = (~(is_far[0] if len(is_far) == 1 else is_far.all(0))).nonzero()[:, 0]
+    first = backend.evaluate(tasks.Task(whole_numbers.sifted, problem.statement), problem, {})
+    x, length = first["x"].expand(problem.shape).contiguous(), problem.shape[-1]
+    near = (x if x.numel() == length else x.view(-1, length).sum(0)).isnan().flatten().nonzero()[:, 0]
     if not 1 < len(near) < _FEW * length or first["total"].abs().max() > largest:
         return None
 
-    held = first["total"] - x[..., near].sum(-1, keepdim=True, dtype=torch.float64)
+    held = first["total"] - x[..., near].nansum(-1, keepdim=True, dtype=torch.float64)
     parts = {name: x[..., near] for name, x in problem.operands.items() if isinstance(x, Tensor) and x.shape[-1] > 1}
-    found = _searched(backend, problem.restated({**parts, "budget": budget - held}).in_float64())
+    found = _searched(backend, problem.restated({**parts, "budget": problem.budget() - held}).in_float64())
     distance = (found.multiplier - first["start"]).abs() + 1e-12 * first["start"].abs()
-    if not ((distance < 0.99 * reach) & (found.status == Status.OPTIMAL)).all():
+    if not ((distance < 0.99 * first["reach"]) & (found.status == Status.OPTIMAL)).all():
         return None
     x[..., near] = found.x.to(x.dtype)
     size = torch.maximum(found.size, first["max_size"])

@@ -15,6 +15,7 @@ from torch_conrap.terms.base import Parameter
 BlockSolver: TypeAlias = Callable[[Tensor], Tensor]
 # A pivot below this share of its diagonal entry is taken for rounding.
 LEAST_PIVOT = 1e-11
+_PARTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,15 @@ def times(matrix: Tensor, x: Tensor) -> Tensor:
         transposed = matrix.transpose(-1, -2)
         return x @ transposed[0] if matrix.shape[0] == 1 else (x.unsqueeze(-2) @ transposed).squeeze(-2)
     return torch.einsum("...ij,...j->...i", matrix, x)
+
+
+def column_products(a: Tensor, b: Tensor) -> Tensor:
+    """Return ``a.mT @ b`` for a flat batch. BLAS leaves one tall product to one thread, so that is cut into several."""
+    whole = a.shape[1] - a.shape[1] % _PARTS
+    if a.shape[0] != 1 or b.shape[0] != 1 or whole < max(2048, 16 * a.shape[2]):
+        return a.transpose(1, 2) @ b
+    one, other = (each[0, :whole].reshape(_PARTS, whole // _PARTS, each.shape[2]) for each in (a, b))
+    return (one.transpose(1, 2) @ other).sum(0) + a[:, whole:].transpose(1, 2) @ b[:, whole:]
 
 
 class Dense:

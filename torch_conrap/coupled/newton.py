@@ -147,7 +147,7 @@ def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, 
         return free[:, : side.shape[-1]]
 
     nu = system.completed(inner_nu, step)
-    anchor_step = point.anchor if v is None else point.x + v - system.stiffness.comply_to_rows(nu) - point.anchor
+    anchor_step = point.anchor if v is None else point.x + system.stiffness.relieved(v, nu) - point.anchor
     step = step[:, : side.shape[-1]]
     ends = point.totals - excess
     slope = line_search.slope_at(point, step, anchor_step, ends)

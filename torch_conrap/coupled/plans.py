@@ -52,7 +52,8 @@ def _checked_for_conflict(minimise: Callable[[Program, Answer], Answer], program
     }
     statement = even.statement._replace(names=names, coupling=program.coupling)
     cold = answer._replace(multiplier=torch.zeros_like(answer.multiplier))
-    status = minimise(Program(Problem(statement, even.operands | operands)), cold).status
+    smooth = separable.at_full_length(Problem(statement, even.operands | operands), program.length)
+    status = minimise(Program(smooth), cold).status
     return answer._replace(status=torch.where(status == Status.INFEASIBLE, status, answer.status))
 
 

@@ -83,7 +83,7 @@ class Program:
         coupling = problem.statement.coupling
         assert coupling is not None
         self.problem, self.coupling, own = problem, coupling, problem.separable_part()
-        self.entries = own.all_present() if own.present is not None and surely_holds(own.present) else own
+        self.entries = own.all_present() if own.present is not None and pytorch_state.surely_holds(own.present) else own
         self.length = problem.shape[-1]
         self.no_budget = problem.tensor(0.0)  # a tensor, so that a problem made of numbers knows its device
         self.matrix = _matrix_of(problem, coupling)
@@ -171,11 +171,6 @@ def linear_prices(limits: Sequence[tuple[Limit, Tensor]]) -> list[Tensor]:
 def may_hold(condition: Tensor) -> bool:
     """Tell whether ``condition`` holds anywhere, or cannot be read."""
     return not pytorch_state.is_plain_eager(condition) or bool(condition.any())
-
-
-def surely_holds(condition: Tensor) -> bool:
-    """Tell whether ``condition`` can be read, and holds everywhere."""
-    return pytorch_state.is_plain_eager(condition) and bool(condition.all())
 
 
 def sanitised(value: Tensor) -> Tensor:

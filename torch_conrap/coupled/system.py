@@ -80,9 +80,9 @@ class Diagonal:
         between = patterns.joined([patterns.gram(inner, rows, weight) for rows in outer])
         return own, between, patterns.joined([patterns.joined(row) for row in blocks], -2)
 
-    def comply_to_rows(self, nu: Tensor) -> Tensor:
-        """Return ``comply(J' nu)``, for the rows that ``grams`` has got."""
-        return self.compliance * patterns.transposed(self.stack, nu)
+    def relieved(self, v: Tensor, nu: Tensor) -> Tensor:
+        """Return ``v - comply(J' nu)``, for the rows that ``grams`` has got."""
+        return torch.addcmul(v, self.compliance, patterns.transposed(self.stack, nu), value=-1)
 
 
 class Block:
@@ -115,8 +115,8 @@ class Block:
         whole = rows @ self.responses
         return whole[:, 0, :1], whole[:, :1, 1:], whole[:, 1:, 1:]
 
-    def comply_to_rows(self, nu: Tensor) -> Tensor:
-        return times(self.responses, nu)
+    def relieved(self, v: Tensor, nu: Tensor) -> Tensor:
+        return v - times(self.responses, nu)
 
 
 def _least_curvature(kkt: Linearisation, diagonal: Tensor) -> Tensor:
@@ -146,12 +146,11 @@ class System:
         binds = inner_binds & (own > tiny(own) ** 0.5)
         self.inverse = binds / torch.where(binds, own, 1.0)
         self.covers = isinstance(inner.pattern, patterns.Lines) and (binds | (own == 0)).all(-1, keepdim=True)
-        self.influence = self.between * self.inverse.unsqueeze(-1)
         if self.factors:
             whole = whole + torch.diag(self.padded(whole.new_zeros(whole.shape[-1] - self.factors), 1.0))
         # A row that depends on the inner ones cancels to the rounding of what it was before.
         self.scale = whole.diagonal(dim1=-2, dim2=-1).detach()
-        self.schur = whole - self.between.transpose(-1, -2) @ self.influence
+        self.schur = whole - matrices.column_products(self.between, self.between * self.inverse.unsqueeze(-1))
 
     def padded(self, value: Tensor, filler: float) -> Tensor:
         """Return a value per outer row, followed by ``filler`` for each factor."""
@@ -198,7 +197,9 @@ class System:
 
     def completed(self, inner_nu: Tensor, outer_nu: Tensor) -> Tensor:
         """Return the whole ``nu``, given that of ``reduced`` and the outer one."""
-        return torch.cat([inner_nu - times(self.influence, outer_nu), outer_nu], -1) if self.outer else inner_nu
+        if not self.outer:
+            return inner_nu
+        return torch.cat([inner_nu - self.inverse * times(self.between, outer_nu), outer_nu], -1)
 
     def solve(
         self, outer_binds: Tensor, load: Tensor, demand: Tensor, *, is_rough: bool = False
@@ -212,7 +213,7 @@ class System:
             inner_demand, outer_demand = demand.split([count, demand.shape[-1] - count], -1)
             inner_nu, outer = self.reduced(v, inner_demand)
             nu = inner_nu if solve_outer is None else self.completed(inner_nu, solve_outer(outer - outer_demand))
-            return v - stiffness.comply_to_rows(nu), nu
+            return stiffness.relieved(v, nu), nu
 
         v, nu = estimate(stiffness.comply(load), demand)
         steps = (

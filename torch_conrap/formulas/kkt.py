@@ -47,9 +47,8 @@ def balance(moments: Moments, shift: Tensor, demand: Tensor, binding: Tensor) ->
 
 
 def zero_outside(where: Tensor, value: Tensor) -> Tensor:
-    """Return ``torch.where(where, value, 0)``. On the CPU, asking whether that changes anything is far cheaper."""
-    can_ask = isinstance(where, Tensor) and where.is_cpu and pytorch_state.is_plain_eager(where)
-    return value if can_ask and where.shape == value.shape and where.all() else torch.where(where, value, 0.0)
+    """Return ``torch.where(where, value, 0)``, without a pass where that changes nothing."""
+    return value if pytorch_state.surely_holds(where) and where.shape == value.shape else torch.where(where, value, 0.0)
 
 
 class Linearisation:
@@ -135,6 +134,8 @@ class Linearisation:
         """Return the gradient of a bound or of a term's parameter."""
         if name in ("lower", "upper"):
             return torch.where(self.held_by(name), cotangent - self.rated(nu), 0.0)
+        if name == f"objective.{self.entries.objective_traits.score}":
+            return velocity
         force, usage = self.sensitivity(name)
         gradient = velocity * -force
         if name in self.on_kinks:

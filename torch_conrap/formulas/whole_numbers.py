@@ -41,8 +41,7 @@ class _FirstSweep(NamedTuple):
     max_declined: Tensor
 
 
-class _Survey(NamedTuple):
-    slope: Tensor
+class _Held(NamedTuple):
     total: Tensor
     max_size: Tensor
 
@@ -180,15 +179,21 @@ def solve(problem: Problem, _: None) -> dict[str, Tensor]:
     return {**stored, **results, "total": outcome.least + lack, "size": outcome.max_size}
 
 
-def survey(problem: Problem, _: None) -> dict[str, Tensor]:
-    """Return ``x`` at the multiplier ``start``, and the ``gap`` by which that may move before an entry does."""
+def sifted(problem: Problem, _: None) -> dict[str, Tensor]:
+    """Return ``x`` at the multiplier ``start``, with NaN for each entry that a multiplier within ``reach`` would move.
+
+    The reach is a few times as far as the budget is likely to be. ``total`` and ``max_size`` cover the other entries.
+    """
     entries, reduction, start = problem.entries(), problem.reduction(), _start(problem)
     own, pace = _respond(entries, reduction.spread(start))
-    gap = torch.minimum(-own.max_taken - reduction.spread(start), reduction.spread(start) - own.max_declined)
-    gap = entries.keep(torch.where(_has_no_place(entries), 0.0, gap), inf)
-    summands = _Survey(pace, own.total, torch.abs(own.total))
-    found, stored = reduction.total_and_store(summands, {"x": own.total, "gap": gap})
-    return {**stored, **found._asdict(), "start": start}
+    total, slope = reduction.sums([own.total, pace])
+    is_slack = (start == 0) & (problem.statement.sense != "==")
+    reach = (3 * torch.abs(torch.where(is_slack, 0.0, problem.budget() - total)) + 64) / slope
+    stays = (own.max_taken < -reduction.spread(start + reach)) & (own.max_declined < reduction.spread(start - reach))
+    stays = ~entries.among_present(~stays | _has_no_place(entries))
+    held = torch.where(stays, own.total, 0.0)
+    found, stored = reduction.total_and_store(_Held(held, torch.abs(held)), {"x": torch.where(stays, held, torch.nan)})
+    return {**stored, **found._asdict(), "start": start, "reach": reach}
 
 
 def exchange_residual(problem: Problem, x: Tensor) -> Tensor:

@@ -89,7 +89,7 @@ def centred(plan: Plan, answer: Answer) -> Answer:
 
 def _lines_present(problem: Problem, shape: tuple[int, int]) -> list[Tensor]:
     present = problem.entries().present
-    if present is None or (pytorch_state.is_plain_eager(present) and present.is_cpu and present.all()):
+    if present is None or pytorch_state.surely_holds(present):
         return [torch.ones(1, dtype=torch.bool, device=problem.device)] * 2
     present = present.expand(*present.shape[:-1], problem.shape[-1]).unflatten(-1, shape)
     return [present.any(-1), present.any(-2)]
