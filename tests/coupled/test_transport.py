@@ -225,6 +225,23 @@ def test_a_line_of_very_low_scores_is_like_any_level_line(line, sparse):
     assert_near(tc.soft_assignment(low, sparse=sparse), tc.soft_assignment(level, sparse=sparse), 1e-6)
 
 
+@pytest.mark.parametrize("shape", [(3, 4), (12, 40), (40, 12)])
+def test_floors_on_the_columns_at_a_temperature_that_overflows(shape):
+    floor = 0.8 * shape[0] / shape[1]
+    x = tc.soft_assignment(normal(4, *shape), 1.0, floor, temperature=1e-3, column_sense=">=")
+    assert_near(x.sum(-1), torch.ones(4, shape[0]))
+    assert x.sum(-2).min() >= floor * (1 - 1e-12)
+
+
+@pytest.mark.parametrize("sparse", [False, True])
+def test_a_tiny_amount_crosses_between_two_blocks(sparse):
+    planted = uniform(0.1, 1, 30, 30)
+    planted[:10, 10:], planted[10:, :10] = 0.0, 1e-8 * planted[10:, :10]
+    rows, columns = planted.sum(1), planted.sum(0)
+    x = tc.soft_assignment(normal(6, 30, 30), rows, columns, temperature=1e-3, sparse=sparse, mask=planted > 0)
+    assert_sums(x, rows, columns)
+
+
 def test_a_wild_warm_start_changes_nothing():
     term, start = T.Entropy(linear=normal(4, 5)), (f64([-1e16] * 4), f64([1e16] * 5))
     assert_near(tc.solve_transport(term, 1.25, 1.0, warm_start=start).x, tc.solve_transport(term, 1.25, 1.0).x)

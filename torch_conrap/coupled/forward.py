@@ -45,7 +45,7 @@ def minimise(problem: Problem) -> Answer:
     """Solve a flat batch."""
     program = Program(problem)
     status = checks.statuses(program)
-    x = program.no_budget.expand(problem.shape)
+    x, was_open = program.no_budget.expand(problem.shape), status == UNSOLVED
     answer = Answer(x, _first_multipliers(program), status, torch.zeros_like(status))
     if one_budget.applies(program):
         answer = _on_unsolved(one_budget.minimise, program, answer)
@@ -53,6 +53,8 @@ def minimise(problem: Problem) -> Answer:
         answer = groups.minimise(program, answer)
     x, multiplier, status, steps = _on_unsolved(_by_any_method, program, answer)
     if status.any():
+        if (has_nan := (status == Status.NAN_INPUT) & was_open).any():  # an overflow must not pass for bad input
+            status = status.masked_fill(has_nan & (checks.budget_status(problem) != Status.NAN_INPUT), UNSOLVED)
         has_failed = status >= Status.NAN_INPUT
         x = program.entries.keep(torch.where(has_failed, torch.nan, x))
         multiplier = torch.where(has_failed, torch.nan, torch.where(status == Status.EMPTY, 0.0, multiplier))

@@ -25,7 +25,7 @@ from torch_conrap.terms import SquaredDistance
 
 # The proximal term of each round, as a share of the problem's scale. A weak one magnifies rounding, so it comes late.
 _WEIGHTS = [0.3 / 10**k for k in range(8)] + [1e-8 / 10 ** (k // 6) for k in range(24)] + [1e-13] * 9
-_MOST_STEPS, _MET = 1000, 1e-11
+_MOST_STEPS, _MET, _CLOSE = 1000, 1e-11, 1e-4
 
 
 def minimise(program: Program, answer: Answer) -> Answer:
@@ -35,6 +35,8 @@ def minimise(program: Program, answer: Answer) -> Answer:
         answer = batches.on_some(answer.status == Status.NOT_CONVERGED, first, program, answer)
     if not (isinstance(program.matrix, Dense) or program.entries.objective_traits.is_polygonal):
         answer = batches.on_some(answer.status == Status.NOT_CONVERGED, _directly, program, answer)
+        is_close = (answer.status == Status.NOT_CONVERGED) & answer.multiplier.any(-1, keepdim=True)
+        answer = batches.on_some(is_close, partial(_directly, is_patient=True), program, answer)
     return batches.on_some(answer.status == Status.NOT_CONVERGED, _in_rounds, program, answer)
 
 
@@ -42,13 +44,13 @@ def _tolerance(program: Program) -> float:
     return 2.0**-24 if program.coupling.result_rounding > 1e-10 else 2.0**-44
 
 
-def _directly(program: Program, answer: Answer) -> Answer:
+def _directly(program: Program, answer: Answer, *, is_patient: bool = False) -> Answer:
     dual, count = Dual(program), program.inner.pattern.count
     anchor = torch.zeros_like(answer.x[:, : 0 if program.matrix is None else None])
     start, steps = staging.started(dual, dual.first(answer.multiplier[:, count:], anchor))
     is_left = (start.status == Status.UNBOUNDED) | _has_flat_entry(program, start.x)
     start = start._replace(status=start.status.masked_fill(is_left, Status.NOT_CONVERGED))
-    end = newton.maximise(dual, start, _tolerance(program))
+    end = newton.maximise(dual, start, _tolerance(program), is_patient=is_patient)
     point, is_running, tolerance = end.point, end.point.status == Status.OPTIMAL, _tolerance(program)
     is_met = dual.miss(point, is_strict=True) <= 2 * tolerance
     if balancing.applies(dual) and (is_uneven := is_running & ~is_met & (end.miss <= tolerance)).any():
@@ -59,6 +61,9 @@ def _directly(program: Program, answer: Answer) -> Answer:
     # A sum far below the largest may be out of the finish's reach, and is then met to the rounding of that one.
     if (is_near := is_near & ~candidate.is_optimal).any():
         candidate = map_leaves(partial(torch.where, is_near), _candidate(point, is_near), candidate)
+    # What is left starts again from here, if that is close.
+    left = torch.where(is_running & (end.miss < _CLOSE) & (program.matrix is None), point.multipliers(), 0.0)
+    candidate = candidate._replace(multiplier=torch.where(candidate.is_optimal, candidate.multiplier, left))
     return _answer(candidate, end.point.status, answer.iterations + steps + end.steps.long() + 1)
 
 

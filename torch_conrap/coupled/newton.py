@@ -37,13 +37,24 @@ class Ascent(NamedTuple):
 
 
 def maximise(
-    dual: Dual, start: Point, tolerance: float, *, may_be_infeasible: bool = True, rough_miss: float = 0.0
+    dual: Dual,
+    start: Point,
+    tolerance: float,
+    *,
+    may_be_infeasible: bool = True,
+    rough_miss: float = 0.0,
+    is_patient: bool = False,
 ) -> Ascent:
     """Climb until the outer rows are met, no step helps, or a proximal term is the larger error.
 
-    The last needs the rows to be within ``rough_miss``.
+    The last needs the rows to be within ``rough_miss``. A climb that ``is_patient`` takes no small miss for rounding:
+    it may be a tiny amount that has yet to cross a wide flat of the dual.
     """
     zero, miss = torch.zeros_like(start.merit), dual.miss(start)
+    near = 0.0 if is_patient else _NEAR
+    start = start._replace(
+        status=start.status.masked_fill((start.status == Status.OPTIMAL) & ~(start.merit < inf), Status.NOT_CONVERGED)
+    )
     limit = _STEPS + _STEPS_PER_ROW * min(start.multiplier.shape[-1], 500)
 
     def is_met(dual: Dual, point: Point, miss: Tensor) -> Tensor:
@@ -53,14 +64,19 @@ def maximise(
         return (miss <= _NEAR) & (point.merit <= _NEAR * point.x.norm(dim=-1, keepdim=True))
 
     def step(dual: Dual, state: Ascent) -> Ascent:
-        line, radius, reach, ray = _line(dual, state)
+        line, radius, reach, ray = _line(dual, state, near)
         point, length = line_search.search(dual, state.point, line)
         if balancing.applies(dual):
             point = batches.on_some(~state.done & (point.merit > 0.3 * state.point.merit), balancing.swept, dual, point)
         miss, steps, has_gained = dual.miss(point), state.steps + 1, point.merit < 0.9 * state.best_merit
         fruitless = torch.where(has_gained, 0.0, state.fruitless + 1)
         is_stuck = (
-            (length == 0) | (fruitless >= torch.where(miss < _near(dual), 2, _FRUITLESS_STEPS)) | (steps >= limit)
+            (length == 0)
+            | (
+                fruitless
+                >= torch.where(miss < max(near, 4 * dual.program.problem.statement.resolution), 2, _FRUITLESS_STEPS)
+            )
+            | (steps >= limit)
         )
         done = is_met(dual, point, miss) | is_stuck
         if dual.proximal is not None:
@@ -108,11 +124,7 @@ def _tried(dual: Dual, suspect: _Suspect) -> _Suspect:
     return suspect._replace(is_infeasible=one | other)
 
 
-def _near(dual: Dual) -> float:
-    return max(_NEAR, 4 * dual.program.problem.statement.resolution)
-
-
-def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, Callable[[], Tensor]]:
+def _line(dual: Dual, state: Ascent, near: float) -> tuple[line_search.Line, Tensor, Tensor, Callable[[], Tensor]]:
     """Return the line of the next step, the radius that it was damped to, its length, and a likely ray."""
     program, point = dual.program, state.point
     multiplier = point.multipliers()
@@ -151,7 +163,7 @@ def _line(dual: Dual, state: Ascent) -> tuple[line_search.Line, Tensor, Tensor, 
     step = step[:, : side.shape[-1]]
     ends = point.totals - excess
     slope = line_search.slope_at(point, step, anchor_step, ends)
-    patience = torch.where(point.merit < 10 * _NEAR * point.x.norm(dim=-1, keepdim=True), 4, inf)
+    patience = torch.where(point.merit < 10 * near * point.x.norm(dim=-1, keepdim=True), 4, inf)
     good_merit = (0.7 * state.best_merit).masked_fill(state.done, inf)  # a finished problem must not prolong the search
     # Only a point before the top is sure to be higher, so insist on one when progress is slow.
     fair_merit = torch.where(state.fruitless < 3, point.merit, 0.0)

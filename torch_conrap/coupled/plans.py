@@ -23,7 +23,7 @@ def around(minimise: Callable[[Program, Answer], Answer], program: Program, answ
     """Call ``minimise`` on the same plan with equal totals, and with no line whose scores are all very low."""
     if not (isinstance(program.inner.pattern, Lines) and program.outer):
         return minimise(program, answer)
-    (scores, offsets), changes = _without_low_lines(program), _with_equal_totals(program)
+    (scores, offsets), changes = _without_low_lines(program), _with_equal_totals(program) | _with_a_roof(program)
     if scores is not None:
         changes[f"objective.{program.entries.objective_traits.score}"] = scores
     program = Program(program.problem.restated(changes)) if changes else program
@@ -67,6 +67,15 @@ def _with_equal_totals(program: Program) -> dict[str, Operand]:
         if (is_rounding := (share != 0) & (share.abs() < 8 * program.problem.statement.resolution)).any():
             changes[f"{outer.role}:{end}"] = torch.where(is_rounding, own + share * own.abs(), own)
     return changes
+
+
+def _with_a_roof(program: Program) -> dict[str, Operand]:
+    """Cap the entries well above what the outer budgets allow, where the inner ones would let an entropy overflow."""
+    (inner, outer), entries = program.limits, program.entries
+    if (inner.high < inf).all() or (entries.floor < 0).any():
+        return {}
+    roof = 2 * outer.high.amax(-1, keepdim=True)
+    return {"upper": torch.minimum(entries.upper, torch.where(roof > entries.floor, roof, inf))}
 
 
 def _without_low_lines(program: Program) -> tuple[Tensor | None, Tensor | None]:

@@ -1,7 +1,7 @@
 """The start for a transport plan whose scores lie far apart, as at a low temperature.
 
-The dual is then nearly polygonal, and Newton's method crawls. So the plan is first found with its scores scaled down,
-and they are raised in stages.
+The dual is then nearly polygonal, and Newton's method crawls. So the plan is first found without its scores,
+and they are raised in stages. Each stage starts on the line through the multipliers of the last two.
 """
 
 from typing import NamedTuple
@@ -24,7 +24,10 @@ _MISS, _GOOD_MISS = 0.02, 0.1
 class _Stage(NamedTuple):
     slopes: Tensor  # of the objective at an even plan
     share: Tensor  # of those that is in force
-    multiplier: Tensor
+    multiplier: Tensor  # to start from
+    next_share: Tensor
+    last_share: Tensor
+    last_multiplier: Tensor
     is_infeasible: Tensor
     steps: Tensor
     done: Tensor
@@ -35,7 +38,7 @@ def started(dual: Dual, start: Point) -> tuple[Point, Tensor | int]:
     program, entries, lines = dual.program, dual.program.entries, dual.program.inner.pattern
     if not (isinstance(lines, Lines) and program.outer):
         return start, 0
-    is_far = (dual.miss(start) > _GOOD_MISS) & (start.status == Status.OPTIMAL)
+    is_far = ~(dual.miss(start) <= _GOOD_MISS) & (start.status == Status.OPTIMAL)
     if not is_far.any():
         return start, 0
     ends = finite_or(program.inner.high, finite_or(program.inner.low, 1.0))
@@ -50,9 +53,9 @@ def started(dual: Dual, start: Point) -> tuple[Point, Tensor | int]:
     by_line = lines.fold(known + lines.spread(lines.max(-known.nan_to_num(torch.inf))))
     spread = finite_or(lines.unfold(by_line).nanquantile(0.6, -1, keepdim=True), 0.0) if lines.length <= 2**24 else unit
     share = torch.where(is_far & (unit > 0), (unit / spread).clamp(_LEAST_SHARE, 1.0), 1.0)
-    first = _Stage(
-        known.nan_to_num(0.0), share, torch.where(share < 1, 0.0, start.multiplier), share < 0, 0 * share, share >= 1
-    )
+    multiplier = torch.where(share < 1, 0.0, start.multiplier)
+    zero = torch.zeros_like(share)
+    first = _Stage(known.nan_to_num(0.0), zero, multiplier, share, zero, multiplier, zero > 0, zero, share >= 1)
     if first.done.all():
         return start, 0
     last = batches.until_done(_raise, dual, first)
@@ -65,8 +68,16 @@ def _raise(dual: Dual, stage: _Stage) -> _Stage:
     start = softer.at(stage.multiplier, stage.multiplier[:, :0])
     end = newton.maximise(softer, start._replace(status=start.status.masked_fill(stage.done, Status.EMPTY)), _MISS)
     is_sound = end.point.status == Status.OPTIMAL
-    share = torch.where(is_sound, (_GROWTH * stage.share).clamp(max=1.0), 1.0)
-    multiplier = torch.where(is_sound, end.point.multiplier * (share / stage.share), 0.0)
-    return _Stage(
-        stage.slopes, share, multiplier, end.point.status == Status.INFEASIBLE, stage.steps + end.steps + 1, share >= 1
+    share, found = torch.where(is_sound, stage.next_share, 1.0), end.point.multiplier
+    rate = finite_or((found - stage.last_multiplier) / (stage.share - stage.last_share), 0.0)
+    multiplier = found + (share - stage.share) * rate
+    return stage._replace(
+        share=share,
+        multiplier=torch.where(is_sound & (dual.is_equality | (multiplier * found > 0)), multiplier, 0.0),
+        next_share=(_GROWTH * share).clamp(max=1.0),
+        last_share=stage.share,
+        last_multiplier=found,
+        is_infeasible=end.point.status == Status.INFEASIBLE,
+        steps=stage.steps + end.steps + 1,
+        done=share >= 1,
     )
