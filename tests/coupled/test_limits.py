@@ -10,7 +10,7 @@ import torch
 import torch_conrap as tc
 from tests.coupled.instances import FORMS, OBJECTIVES, disagreement, instance
 from tests.support import assert_near, budget_error, check_derivatives, f32, f64, normal, uniform
-from torch_conrap.coupled import first_try, newton
+from torch_conrap.coupled import first_try, forward, gradients, newton
 
 T, Limit = tc.terms, tc.Limit
 PAIRS = [0, 0, 1, 1]
@@ -43,6 +43,7 @@ def test_a_matrix_alone_can_give_the_number_of_entries():
 @pytest.fixture
 def without_first_try(monkeypatch):
     monkeypatch.setattr(first_try, "applies", lambda program: False)
+    monkeypatch.setattr(first_try, "at_once", lambda problem: None)
 
 
 @pytest.mark.usefixtures("without_first_try")
@@ -60,6 +61,44 @@ def test_random_problems_agree_with_clarabel(objective):
 def test_the_first_try_solves_plain_problems_by_itself(objective, form, n, monkeypatch):
     monkeypatch.setattr(newton, "maximise", lambda *_, **__: pytest.fail("it was left to the general method"))
     assert disagreement(instance(3, objective, [form, "matrix"], n=n)) is None
+
+
+@pytest.mark.parametrize("n", [12, 200])
+def test_a_few_linear_limits_need_nothing_but_kernels(n, monkeypatch):
+    for module in (forward, gradients):
+        monkeypatch.setattr(module, "Program", lambda _: pytest.fail("it was left to the general method"))
+    mask, matrix, caps = torch.arange(n) != 5, uniform(0, 1, 2, n), n / 11 * uniform(1, 1.1, 3, 1, 3)
+    matrix[:, 5] = nan
+    limits = [Limit(matrix=matrix, at_most=0.12 * n), Limit(segments=torch.arange(n) % 3, at_most=caps)]
+
+    def solve(scores, curvature):
+        return tc.solve(T.Quadratic(curvature, -scores), n / 4, lower=0, upper=1, limits=limits, mask=mask)
+
+    inputs = normal(3, 2, n).requires_grad_(), uniform(2, 3, n).requires_grad_()
+    found = solve(*inputs)
+    assert all(each.any() for each in found.limit_multipliers)
+    assert torch.autograd.gradcheck(
+        lambda *inputs: solve(*inputs).x, inputs, fast_mode=True, check_undefined_grad=False
+    )
+    monkeypatch.undo()
+    assert found.kkt_residual().max() < 1e-13
+
+
+def test_what_the_kernels_leave_joins_the_rest_of_the_batch():
+    y, curvature, caps = normal(5, 12), uniform(1, 2, 12), f64([1.5, 2, 0.1, 1.5, 1.5])[:, None].expand(5, 3)
+    y[1, :9], y[3, 0] = f64([9, 9, 9, 8, 1, 1, -9, -9, -9]), nan  # the first has a group that just reaches its cap
+
+    def both_passes(rows):
+        inputs = y[rows].requires_grad_(), curvature.requires_grad_()
+        limits = [Limit(segments=torch.arange(12) % 3, at_most=caps[rows])]
+        x = tc.solve(T.Quadratic(inputs[1], -inputs[0]), 4, lower=0, upper=1, limits=limits, on_failure="nan").x
+        return x, *torch.autograd.grad(x, inputs, torch.arange(12.0).sin().expand_as(x), create_graph=len(rows) == 1)
+
+    for rows in ([0, 1, 2, 3, 4], [0, 1, 2, 4]):
+        together, apart = both_passes(rows), list(zip(*[both_passes([row]) for row in rows], strict=True))
+        for found, expected in zip(together, (*map(torch.cat, apart[:2]), sum(apart[2])), strict=True):
+            assert_near(found, expected)
+    assert together[0][1, [0, 3, 6, 9]].tolist() == [1, 1, 0, 0]
 
 
 @pytest.mark.parametrize("objective", ["distance", "linear", "semidefinite", "low rank"])
