@@ -25,8 +25,8 @@ from torch_conrap.terms.base import is_special
 _SPECIAL = (0.0, 1.0, inf, -inf)
 # The inputs that have a value per problem, whatever their last axis suggests.
 _PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
-# A stack holds several values per problem along a first axis. A graph knows those of "low[:]" as "low[0]" and so on.
-STACK = "[:]"
+# A stack holds several values per problem along a first axis. A graph knows those of "low#" as "low#0" and so on.
+STACK = "#"
 # The results that are integers.
 COUNTS = ("status", "iterations")
 
@@ -123,16 +123,16 @@ def forms_of(problem: Problem, operands: Mapping[str, Operand]) -> Forms:
     forms: list[tuple[str, Form]] = []
     for name, value in operands.items():
         if name.endswith(STACK):
-            forms += [(name.replace(":", str(k)), Varies.PER_PROBLEM) for k in range(len(cast(Tensor, value)))]
+            forms += [(f"{name}{k}", Varies.PER_PROBLEM) for k in range(len(cast(Tensor, value)))]
         elif name != "segments":
             forms.append((name, _form(problem, name, value)))
     return tuple(forms)
 
 
 def in_stack(name: str) -> tuple[str, int]:
-    """Return the name of the stack that an input or a result would be part of, and its place there."""
-    stem, _, place = name.removesuffix("]").partition("[")
-    return (stem + STACK, int(place)) if name.endswith("]") else (name, 0)
+    """Return the name of the tensor that holds an input or a result, and the place in it if it is a stack."""
+    stem, mark, place = name.partition(STACK)
+    return stem + mark, int(place or 0)
 
 
 @lru_cache(maxsize=1024)

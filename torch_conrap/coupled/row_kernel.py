@@ -57,7 +57,7 @@ class RowKernel:
             else:
                 rows += rows[-1:] * (block.size - len(rows))
             self.inputs.update({f"row[{k}]": row for k, row in enumerate(rows, start)})
-        for name, end, sense, far in (("low[:]", "at_least", "<=", -inf), ("high[:]", "at_most", ">=", inf)):
+        for name, end, sense, far in (("low#", "at_least", "<=", -inf), ("high#", "at_most", ">=", inf)):
             ends = [value for key, value in problem.operands.items() if key.endswith(end)]
             own = far if problem.statement.sense == sense else problem.operands["budget"]
             self.inputs[name] = self._stacked([own, *ends, far])
@@ -78,7 +78,7 @@ class RowKernel:
         """
         inputs = {"tolerance": tolerance, "stiffness": stiffness, "tilt": tilt}
         found = self._run(forward.solve, self.layout.blocks, start, inputs)
-        multiplier = found["multiplier[:]"].index_select(0, self.layout.to_stated).transpose(0, -1)[0]
+        multiplier = found["multiplier#"].index_select(0, self.layout.to_stated).transpose(0, -1)[0]
         return Answer(found["x"], multiplier, found["status"], found["iterations"]), found["miss"]
 
     def pull_back(self, answer: Answer, wanted: tuple[str, ...], load: Tensor, tolerance: float) -> dict[str, Tensor]:
@@ -90,7 +90,7 @@ class RowKernel:
         self, formula: Callable[[Any, Any], Any], setting: Hashable, multiplier: Tensor, inputs: Mapping[str, Operand]
     ) -> Mapping[str, Tensor]:
         padded = torch.nn.functional.pad(multiplier, (0, len(self.layout.to_stated) + 1 - multiplier.shape[-1]))
-        inputs = {**self.inputs, **inputs, "multiplier[:]": self._stacked([padded])}
+        inputs = {**self.inputs, **inputs, "multiplier#": self._stacked([padded])}
         return _KERNELS.evaluate(tasks.Task(formula, self.problem.statement, setting), self.problem, inputs)
 
     def _stacked(self, parts: Sequence[Operand]) -> Tensor:

@@ -157,7 +157,7 @@ class Arguments:
     def _as_plan(self, shape: tuple[int, ...]) -> tuple[int, ...]:
         """Return the shape of a transport plan, whose budgets can give its numbers of rows and of columns."""
         budgets = [[self.values[f"{role_of(at)}:{end}"] for end in ("at_least", "at_most")] for at in (0, 1)]
-        counts = [next(iter([x.shape[-1] for x in ends if isinstance(x, Tensor) and x.dim()]), 0) for ends in budgets]
+        counts = [[*[x.shape[-1] for x in ends if isinstance(x, Tensor) and x.dim()], 0][0] for ends in budgets]
         if len(shape) < 2 and not all(counts[: 2 - len(shape)]):
             raise ValueError(f"a plan needs two axes, for its rows and its columns, got entries of shape {shape}")
         own = (1, 1, *shape)[-2:]

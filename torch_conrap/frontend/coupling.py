@@ -62,7 +62,7 @@ def pose(
         forms.append(
             LimitForm(("rows", "columns")[at] if ties.is_plan else kind, term.maker(), tuple(term.parameters()))
         )
-        operands |= _limit_operands(role, limit, forms[-1].kind, arguments, problem)
+        operands.update(_limit_operands(role, limit, forms[-1].kind, arguments, problem))
     name, rounding = "" if ties.matrix is None else ties.matrix[0], conversion.working_epsilon(arguments.dtype)
     if name:
         operands[name] = _matrix_operand(name, problem.named(name), problem.shape[-1])
@@ -76,7 +76,7 @@ def pose(
     ]
     broadcast_named([(f"{label}, with a batch of", shape) for label, shape in batches])
     names = (*arguments.own_names, *coupling.names())
-    statement = problem.statement._replace(
+    statement = problem.statement.changed(
         names=names, labels=problem.statement.labels[: names.index("budget") + 1], coupling=coupling
     )
     return Problem(statement, {name: operands[name] for name in names}, problem.layout)
@@ -109,16 +109,16 @@ def _further(limits: Sequence[Limit], ties: Ties) -> Further:
     for at, limit in enumerate(limits):
         role = role_of(at)
         terms[role] = Linear(limit.weights) if limit.usage is None else limit.usage
-        apart |= {f"{role}:at_least": limit.at_least, f"{role}:at_most": limit.at_most}
+        apart[f"{role}:at_least"], apart[f"{role}:at_most"] = limit.at_least, limit.at_most
         if limit.matrix is not None:
             apart[f"{role}:matrix"] = limit.matrix
         if isinstance(limit.segments, Tensor):
             sizes += limit.segments.shape[:1]
         elif isinstance(limit.segments, Sized):
             sizes.append(len(limit.segments))
-    return Further(
-        terms, apart if ties.matrix is None else apart | {ties.matrix[0]: ties.matrix[1]}, sizes, ties.is_plan
-    )
+    if ties.matrix is not None:
+        apart[ties.matrix[0]] = ties.matrix[1]
+    return Further(terms, apart, sizes, ties.is_plan)
 
 
 def _limit_operands(role: str, limit: Limit, kind: str, arguments: Arguments, problem: Problem) -> dict[str, Operand]:

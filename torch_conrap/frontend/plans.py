@@ -27,9 +27,8 @@ class Plan(NamedTuple):
     budgets: list[Tensor]
     are_present: list[Tensor]  # which lines have an entry that takes part
 
-    @property
     def shape(self) -> tuple[int, int]:
-        """The number of rows and of columns."""
+        """Return the number of rows and of columns."""
         return self.budgets[0].shape[-1], self.budgets[1].shape[-1]
 
 
@@ -48,7 +47,7 @@ def pose(
     for at, (side, budget, sense) in enumerate(zip(_SIDES, budgets, senses, strict=True)):
         check_choice(f"{side}_sense", sense, tuple(_ENDS))
         limits.append(Limit(at_least=-inf if sense == "<=" else budget, at_most=inf if sense == ">=" else budget))
-        labels |= {f"{role_of(at)}:{end}": f"{side}_budget" for end in _ENDS["=="]}
+        labels.update({f"{role_of(at)}:{end}": f"{side}_budget" for end in _ENDS["=="]})
     options, ties = {**options, "dim": (-2, -1)}, coupling.Ties(limits, is_plan=True)
     problem = coupling.pose(objective, inf, options, ties, sense="<=", lower=lower, upper=upper, labels=labels)
     given = [problem.named(f"{role_of(at)}:{_ENDS[sense][0]}") for at, sense in enumerate(senses)]
@@ -63,9 +62,9 @@ def pose(
 
 def shared_equally(plan: Plan) -> Plan:
     """Give each column the same share of the rows' total."""
-    rows, is_present = plan.budgets[0], plan.are_present[1].expand(*plan.are_present[1].shape[:-1], plan.shape[1])
+    rows, is_present = plan.budgets[0], plan.are_present[1].expand(*plan.are_present[1].shape[:-1], plan.shape()[1])
     share = rows.sum(-1, keepdim=True) / is_present.sum(-1, keepdim=True).clamp(min=1)
-    return plan._replace(budgets=[rows, torch.where(is_present, share, 0.0)])
+    return Plan(plan.problem, plan.senses, [rows, torch.where(is_present, share, 0.0)], plan.are_present)
 
 
 def problem_of(plan: Plan, warm_start: Any = None) -> Problem:
@@ -73,7 +72,7 @@ def problem_of(plan: Plan, warm_start: Any = None) -> Problem:
     problem, budgets = plan.problem, plan.budgets
     changes = {f"{role_of(at)}:{end}": budgets[at] for at, sense in enumerate(plan.senses) for end in _ENDS[sense]}
     return problem.restated(
-        changes if warm_start is None else changes | {"warm_start": _as_multipliers(plan, warm_start)}
+        changes if warm_start is None else {**changes, "warm_start": _as_multipliers(plan, warm_start)}
     )
 
 
@@ -81,10 +80,11 @@ def centred(plan: Plan, answer: Answer) -> Answer:
     """Make the column multipliers add up to 0, where a constant can move between them and those of the rows."""
     if plan.senses != ("==", "=="):
         return answer
-    none, rows, columns = answer.multiplier.split([1, *plan.shape], -1)
+    none, rows, columns = answer.multiplier.split([1, *plan.shape()], -1)
     in_rows, in_columns = plan.are_present[0], plan.are_present[1].expand_as(columns)
     mean = columns.sum(-1, keepdim=True) / in_columns.sum(-1, keepdim=True).clamp(min=1)
-    return answer._replace(multiplier=torch.cat([none, rows + mean * in_rows, columns - mean * in_columns], -1))
+    multiplier = torch.cat([none, rows + mean * in_rows, columns - mean * in_columns], -1)
+    return Answer(answer.x, multiplier, answer.status, answer.iterations)
 
 
 def _lines_present(problem: Problem, shape: tuple[int, int]) -> list[Tensor]:
@@ -100,7 +100,7 @@ def _as_multipliers(plan: Plan, warm_start: Any) -> Tensor:
     if not isinstance(warm_start, (tuple, list)) or len(warm_start) != 2:
         raise TypeError(f"{rule}, got {warm_start!r:.80}")
     parts = [problem.tensor(0.0).expand(problem.per_problem_shape)]
-    for given, count in zip(warm_start, plan.shape, strict=True):
+    for given, count in zip(warm_start, plan.shape(), strict=True):
         part = conversion.as_operand(
             "warm_start", arrays.whole("warm_start", given), problem.statement.dtype, problem.device
         )

@@ -61,7 +61,7 @@ def _in_whole_numbers(problem: Problem, soft: Answer) -> Problem:
         soft.status == int(Status.OPTIMAL), soft.multiplier.detach().nan_to_num(), torch.nan
     )
     largest = 2 / torch.finfo(problem.statement.dtype if problem.layout is None else problem.layout.dtype).eps
-    return Problem(problem.statement._replace(method=WholeNumbers(largest)), operands, problem.layout)
+    return Problem(problem.statement.changed(method=WholeNumbers(largest)), operands, problem.layout)
 
 
 def _floor(value: Operand) -> Tensor | float:

@@ -52,7 +52,7 @@ def round_to_sum(
     else:
         odd = finite_or(of_floors.remainder(2), 0.0)  # a half rounds to the even total
         changes = {"objective.point": remainders, "budget": (total + odd).round() - odd, "mask": None}
-        ups = hard_top_k(Problem(problem.statement._replace(dtype=wide.dtype), problem.operands | changes))
+        ups = hard_top_k(Problem(problem.statement.changed(dtype=wide.dtype), {**problem.operands, **changes}))
     poison = reduction.spread(0 * of_floors).to(soft.dtype)  # NaN where the problem has a NaN or an infinity
     return problem.restore(entries.keep((floors + ups).to(soft.dtype) + (soft - soft.detach()) * (1 + poison)))
 

@@ -14,6 +14,7 @@ from torch_conrap.frontend.posing import answer_of
 from torch_conrap.functional.solution import Solution
 from torch_conrap.problem.coupling import DENSE, FACTORS
 from torch_conrap.terms import Linear, Quadratic, Term
+from torch_conrap.terms.sums import Sum
 
 _LABELS = {
     "objective.curvature": "the diagonal of P",
@@ -59,7 +60,7 @@ def solve_qp(
     diagonal, matrix = (P.diagonal, (FACTORS, P.factors)) if isinstance(P, LowRank) else (0.0, (DENSE, P))
     objective = Quadratic(diagonal, linear)
     problem = coupling.pose(
-        objective if cost is None else objective + cost,
+        objective if cost is None else Sum(objective, cost),
         budget,
         {"mask": mask, "on_failure": on_failure},
         coupling.Ties(limits, matrix, method),

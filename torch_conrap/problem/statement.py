@@ -1,7 +1,7 @@
 """Everything about a call but its data."""
 
 from collections.abc import Hashable, Iterable
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import torch
 
@@ -36,6 +36,10 @@ class Statement(NamedTuple):
     group: Group = None
     coupling: Coupling | None = None
 
+    def changed(self, **changes: Any) -> "Statement":
+        """Do as ``_replace``, which the compiler of PyTorch 2.6 cannot follow."""
+        return Statement(*[changes.get(name, own) for name, own in zip(_FIELDS, self, strict=True)])
+
     def label(self, name: str) -> str:
         """Return what the caller calls an operand."""
         return dict(zip(self.names, self.labels, strict=False)).get(name, name)
@@ -58,6 +62,9 @@ class Statement(NamedTuple):
         if self.coupling is None or role in ("objective", "usage"):
             return self.objective if role == "objective" else self.usage
         return next(limit.usage for at, limit in enumerate(self.coupling.limits) if role_of(at) == role)
+
+
+_FIELDS = Statement._fields
 
 
 def operand_names(objective: Iterable[str], usage: Iterable[str]) -> tuple[str, ...]:

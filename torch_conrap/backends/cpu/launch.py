@@ -151,7 +151,7 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
         return jobs.COLUMNS + len(words) - len(Words._fields)
 
     for node in (node for node in graph.inputs() if node.name != "length"):
-        name, place = (node.name, 0) if node.name in operands else tasks.in_stack(node.name)
+        name, place = tasks.in_stack(node.name)
         value, offset = operands[name], 0
         if not isinstance(value, Tensor):
             word = add_column(Column(node.name, None, per_entry=False, is_output=False), 0)

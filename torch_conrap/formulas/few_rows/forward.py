@@ -36,7 +36,7 @@ class _Margins(NamedTuple):
 
 
 def solve(problem: Problem, blocks: Sequence[Block]) -> dict[str, Tensor]:
-    """Return ``x``, the largest relative ``miss`` of a row, and each ``multiplier[k]`` and then a 0.
+    """Return ``x``, the largest relative ``miss`` of a row, and each ``multiplier#k`` and then a 0.
 
     The ``status`` is 0 where the rows are met and no entry is about to reach a bound, which it should then equal.
     The search starts at the rows' multipliers. The objective gains ``Quadratic(stiffness, tilt)`` if those are given.
@@ -53,7 +53,7 @@ def solve(problem: Problem, blocks: Sequence[Block]) -> dict[str, Tensor]:
     is_posed = reduce(and_, [low <= high for low, high in zip(rows.low, rows.high, strict=True)])
     is_plain = is_posed & is_clear & (last.miss <= problem.named("tolerance"))
     status = torch.where(is_plain, zero, float(Status.NOT_CONVERGED))
-    multipliers = {f"multiplier[{k}]": value for k, value in enumerate([*last.line.start, zero])}
+    multipliers = {f"multiplier#{k}": value for k, value in enumerate([*last.line.start, zero])}
     return {**stored, "miss": last.miss, "status": status, "iterations": last.sweeps, **multipliers}
 
 

@@ -32,7 +32,7 @@ class Vector(tuple[Tensor, ...]):
 
 
 class Rows:
-    """Row ``k`` is ``low[k] <= sum(row[k] * usage(x)) <= high[k]``. Those of a partition share the first's ``row``."""
+    """Row ``k`` is ``low#k <= sum(row[k] * usage(x)) <= high#k``. Those of a partition share the first's ``row``."""
 
     def __init__(self, problem: Problem, blocks: Sequence[Block]) -> None:
         self.problem, mask = problem, problem.optional("mask")
@@ -50,7 +50,7 @@ class Rows:
                 self._partitions.append(at if is_partition else None)
                 self.roles.append(role)
         self.low, self.high, self.multipliers = (
-            Vector(*[problem.named(f"{name}[{k}]") for k in range(len(self.roles))])
+            Vector(*[problem.named(f"{name}#{k}") for k in range(len(self.roles))])
             for name in ("low", "high", "multiplier")
         )
 
