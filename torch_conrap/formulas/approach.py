@@ -18,6 +18,8 @@ from torch_conrap.problem.symbolic import SymbolicReduction
 _STEP_LIMIT = 32
 # With fewer candidates than this, sifting them costs more than it saves.
 _SIFTED_COUNT = 160
+# An exponential usage within this factor of the budget needs no further sweep in float64.
+_EXACT_RATIO = 16.0
 
 
 class Tolerances(NamedTuple):
@@ -70,6 +72,11 @@ class Approach:
         self.zero, order = torch.zeros_like(goal.budget), entries.order()
         self.order = order if reduction.is_shared(order) else None
         self.is_fitted = self.order is None and not entries.is_piecewise_linear
+        is_open = (
+            entries.has_nonnegative_usage and entries.numbers.get("upper") == inf and entries.ceiling is entries.upper
+        )
+        is_logarithmic = isinstance(own := entries.objective_traits.order, float) and own == 0
+        self.is_exponential = is_open and is_logarithmic and self.zero.dtype == torch.float64
         self.fence = self._fence()
         self.extent: Tensor | None = None
         if entries.objective_traits.score:  # the multiplier's size is then known, which spares operations in each step
@@ -165,6 +172,8 @@ class Approach:
         allowed = self.tolerances.near * size
         if not self.entries.is_piecewise_linear:
             allowed = within(now.last_excess, 0.25 * self.tolerances.accepted * size, allowed)
+        if self.is_exponential:  # the step is exact, but for its own rounding
+            return (miss <= allowed) | ((sweep.usage > budget / _EXACT_RATIO) & (sweep.usage < budget * _EXACT_RATIO))
         return miss <= allowed if is_plain else (miss <= allowed) & (miss < inf)
 
     def _landed(self, end: _State) -> Found:
