@@ -17,7 +17,7 @@ settings.load_profile("seeded")
 def pytest_addoption(parser):
     parser.addoption("--slow", action="store_true", help="also run the tests that start compilers and new processes")
     parser.addoption("--triton", action="store_true", help="run the tests that take a backend on Triton")
-    parser.addoption("--compile-for", choices=["one", "all"], help="compile each Triton kernel for one GPU, or for all")
+    parser.addoption("--compile", action="store_true", help="compile each Triton kernel that is launched, for 3 GPUs")
 
 
 def pytest_generate_tests(metafunc):
@@ -72,11 +72,10 @@ def compiler():
 
 @pytest.fixture(autouse=True)
 def _compile_what_is_launched(request, launches):
-    targets = request.config.getoption("compile_for")
-    compiler = targets and request.getfixturevalue("compiler")
+    compiler = request.config.getoption("compile") and request.getfixturevalue("compiler")
     yield
-    for variant in launches if targets else ():
-        compiler.check(variant, on_all_targets=targets == "all")
+    for variant in launches if compiler else ():
+        compiler.check(variant)
 
 
 @pytest.fixture

@@ -15,6 +15,7 @@ from torch_conrap.coupled.separable import OneLimit
 from torch_conrap.coupled.system import usual_scale
 from torch_conrap.errors import Status
 from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.terms.base import traits_of
 
 # The gradient steps before each try at the finish.
 _ROUNDS = (14, 10, 20, 40, 60)
@@ -30,7 +31,7 @@ def at_once(problem: Problem) -> Answer | None:
     if coupling.matrix or not coupling.limits or coupling.limits[0].kind == "rows":
         return None
     kernel = RowKernel.of(problem)
-    if kernel is None or not kernel.is_linear or problem.entries().objective_traits.is_polygonal:
+    if kernel is None or not kernel.is_linear or traits_of(problem.term("objective")).is_polygonal:
         return None
     # The budget alone gives the start, and finds what is wrong with the objective and the box.
     alone = dispatch.run(checks.budget_problem(problem, "nan"))

@@ -4,7 +4,6 @@ import json
 import os
 import subprocess
 import sys
-import zlib
 
 import torch
 
@@ -31,10 +30,10 @@ class Compiler:
         pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
         self.process, self.answers = subprocess.Popen([sys.executable, "-c", SERVE], env=environment, **pipes), {}
 
-    def check(self, variant, *, on_all_targets):
-        """Fail on an error, or on float64 in a float32 kernel. Return the needs on each target, or on one of them."""
-        description, targets, found = offline.describe(variant), list(offline.TARGETS), []
-        for target in targets if on_all_targets else [targets[zlib.crc32(variant.source.encode()) % len(targets)]]:
+    def check(self, variant):
+        """Fail on an error, or on float64 in a float32 kernel. Return the needs on each target."""
+        description, found = offline.describe(variant), []
+        for target in offline.TARGETS:
             request = json.dumps([description, target])
             if request not in self.answers:
                 print(request, file=self.process.stdin, flush=True)

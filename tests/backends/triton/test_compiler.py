@@ -24,7 +24,7 @@ DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 def test_the_activations_spill_no_register(name, length, dtype, launches, compiler):
     y = torch.randn(2, length, dtype=dtype, device=DEVICE, requires_grad=True)
     CALLS[name](y, backend="triton").backward(torch.randn_like(y))
-    needs = [each for variant in launches for each in compiler.check(variant, on_all_targets=True)]
+    needs = [each for variant in launches for each in compiler.check(variant)]
     assert len(needs) >= 6 and not any(each.spilled_bytes for each in needs), needs
 
 
@@ -35,4 +35,4 @@ def test_the_check_finds_a_sabotaged_kernel(sabotage, launches, compiler, monkey
     monkeypatch.setattr(launch, "_launch", lambda variant, *_: launches.append(variant))
     CALLS["sparsemax"](torch.randn(2, 9, device=DEVICE), backend="triton")
     with pytest.raises(AssertionError):
-        compiler.check(launches.pop(), on_all_targets=False)
+        compiler.check(launches.pop())

@@ -21,8 +21,8 @@ from torch_conrap.formulas import whole_numbers
 from torch_conrap.formulas.few_rows import forward as few_rows
 from torch_conrap.problem.problem import Operand, Problem
 
-# Below this many entries, waking a second thread costs more than it saves. With more columns, each counts for more.
-_PARALLEL_ENTRIES, _USUAL_COLUMNS = 16384, 3
+# Below this many entries, waking a second thread costs more than it saves. In a larger kernel, each counts for more.
+_PARALLEL_ENTRIES, _USUAL_COLUMNS, _USUAL_NODES = 16384, 3, 500
 # Up to these lengths a tile pays: for a search, for a task of few passes, and for problems that lie side by side.
 _SEARCHED_TILE, _PASSED_TILE, _STRIDED_TILE = 128, 48, 1024
 # Longer problems go one at a time: their decisions cost little, and a bundle of them would not stay in the cache.
@@ -182,7 +182,9 @@ def _plan(task: tasks.Task, problem: Problem, operands: Mapping[str, Operand], t
         outputs[name] = _Output(name, known, own, strides if node.per_entry else _strides(own, None), kind)
 
     kernel = kernel_for(Recipe(graph, tuple(columns), is_tiled))
-    weight = max(1, sum(column.per_entry for column in columns) // _USUAL_COLUMNS)
+    weight = max(
+        1, sum(column.per_entry for column in columns) // _USUAL_COLUMNS, len(graph.all_nodes()) // _USUAL_NODES
+    )
     team = team if weight * prod(shape) >= _PARALLEL_ENTRIES else 1
     record = _schedule(problem, width_of(graph.dtype), run, team, shape[-1] if longest is None else longest)
     job = array("q", [*record._replace(kernel=kernel.address), *[0] * (jobs.COLUMNS - jobs.QUEUE), *words])
