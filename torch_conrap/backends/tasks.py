@@ -25,7 +25,7 @@ from torch_conrap.terms.base import is_special
 _SPECIAL = (0.0, 1.0, inf, -inf)
 # The inputs that have a value per problem, whatever their last axis suggests.
 _PER_PROBLEM = (*PER_PROBLEM, "multiplier", "status", "multiplier_cotangent")
-# A stack holds several values per problem along a first axis. A graph knows those of "low#" as "low#0" and so on.
+# A stack holds several values per problem along a first axis. A graph knows those of "end#" as "end#0" and so on.
 STACK = "#"
 # The results that are integers.
 COUNTS = ("status", "iterations")

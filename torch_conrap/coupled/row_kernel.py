@@ -13,7 +13,6 @@ from torch_conrap.backends import dispatch, tasks
 from torch_conrap.coupled.program import BUDGET, has_budget
 from torch_conrap.formulas.few_rows import backward, forward
 from torch_conrap.formulas.few_rows.rows import Block
-from torch_conrap.problem.axes import broadcast
 from torch_conrap.problem.coupling import role_of
 from torch_conrap.problem.problem import Answer, Operand, Problem
 from torch_conrap.problem.statement import Statement
@@ -40,6 +39,7 @@ class _Layout(NamedTuple):
     # stands for a row that is only padding, and for a budget that was not given.
     from_stated: Tensor
     to_stated: Tensor
+    from_both_ends: Tensor  # as `from_stated`, for all lower ends followed by all upper ones
 
 
 class RowKernel:
@@ -57,10 +57,12 @@ class RowKernel:
             else:
                 rows += rows[-1:] * (block.size - len(rows))
             self.inputs.update({f"row[{k}]": row for k, row in enumerate(rows, start)})
-        for name, end, sense, far in (("low#", "at_least", "<=", -inf), ("high#", "at_most", ">=", inf)):
-            ends = [value for key, value in problem.operands.items() if key.endswith(end)]
-            own = far if problem.statement.sense == sense else problem.operands["budget"]
-            self.inputs[name] = self._stacked([own, *ends, far])
+        budget, sense = problem.operands["budget"], problem.statement.sense
+        low, high = (
+            [x for name, x in problem.operands.items() if name.endswith(end)] for end in ("at_least", "at_most")
+        )
+        low, high = [-inf if sense == "<=" else budget, *low, -inf], [inf if sense == ">=" else budget, *high, inf]
+        self.inputs["end#"] = _stacked(self._joined([*low, *high]), layout.from_both_ends)
 
     @staticmethod
     def of(problem: Problem) -> "RowKernel | None":
@@ -90,18 +92,26 @@ class RowKernel:
         self, formula: Callable[[Any, Any], Any], setting: Hashable, multiplier: Tensor, inputs: Mapping[str, Operand]
     ) -> Mapping[str, Tensor]:
         padded = torch.nn.functional.pad(multiplier, (0, len(self.layout.to_stated) + 1 - multiplier.shape[-1]))
-        inputs = {**self.inputs, **inputs, "multiplier#": self._stacked([padded])}
+        inputs = {**self.inputs, **inputs, "multiplier#": _stacked(padded, self.layout.from_stated)}
         return _KERNELS.evaluate(tasks.Task(formula, self.problem.statement, setting), self.problem, inputs)
 
-    def _stacked(self, parts: Sequence[Operand]) -> Tensor:
-        """Return values for the stated rows and for padding, as a stack with one for each of the kernel's rows."""
-        tensors = [self.problem.tensor(part) for part in parts]
+    def _joined(self, parts: Sequence[Operand]) -> Tensor:
+        """Join values along their last axis. The result has the whole batch, or is shared by it."""
+        tensors = [part if isinstance(part, Tensor) else _number(part) for part in parts]
         if any([each.dim() > 1 for each in tensors]):  # noqa: C419
             is_shared = all([each.numel() == each.shape[-1] for each in tensors])  # noqa: C419
-            batch = broadcast([each.shape[:-1] for each in tensors]) if is_shared else self.problem.shape[:-1]
-            tensors = [each.expand(*batch, -1) for each in tensors]
-        whole = torch.cat(tensors, -1) if tensors[1:] else tensors[0]
-        return whole.unsqueeze(0).transpose(0, -1).index_select(0, self.layout.from_stated)
+            tensors = [each.flatten() if is_shared else each.expand(*self.problem.shape[:-1], -1) for each in tensors]
+        return torch.cat(tensors, -1)
+
+
+@lru_cache(maxsize=256)
+def _number(value: float) -> Tensor:
+    return torch.tensor([value], dtype=torch.float64, device="cpu")
+
+
+def _stacked(value: Tensor, places: Tensor) -> Tensor:
+    """Return some places of the last axis as a stack."""
+    return value.unsqueeze(0).transpose(0, -1).index_select(0, places)
 
 
 @lru_cache(maxsize=1024)
@@ -136,7 +146,8 @@ def _layout(statement: Statement, device: torch.device, counts: tuple[int, ...],
         return None
     back = [order.index(row) if row in order else len(order) for row in range(starts[-1])]
     blocks, members = zip(*parts, strict=True)
-    return _Layout(blocks, members, torch.tensor(order, device=device), torch.tensor(back, device=device))
+    both = [*order, *[row + starts[-1] + 1 for row in order]]
+    return _Layout(blocks, members, *(torch.tensor(places, device=device) for places in (order, back, both)))
 
 
 def _padded(count: int) -> int:

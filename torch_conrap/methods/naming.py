@@ -39,7 +39,7 @@ def to_text(method: object) -> str:
     """Return text such as ``"pegging:DBR"``."""
     if not isinstance(method, Method):
         return f"whole:{method.largest!r}" if isinstance(method, WholeNumbers) else "auto"
-    names = [name for name, kind in _BY_NAME.items() if issubclass(type(method), kind)]
+    names = [name for name, kind in _BY_NAME.items() if isinstance(kind, type) and issubclass(type(method), kind)]
     return f"{names[0]}:{method.setting()}"
 
 

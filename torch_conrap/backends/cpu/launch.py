@@ -22,7 +22,7 @@ from torch_conrap.formulas.few_rows import forward as few_rows
 from torch_conrap.problem.problem import Operand, Problem
 
 # Below this many entries, waking a second thread costs more than it saves. In a larger kernel, each counts for more.
-_PARALLEL_ENTRIES, _USUAL_COLUMNS, _USUAL_NODES = 16384, 3, 500
+_PARALLEL_ENTRIES, _USUAL_COLUMNS, _USUAL_NODES = 16384, 3, 350
 # Up to these lengths a tile pays: for a search, for a task of few passes, and for problems that lie side by side.
 _SEARCHED_TILE, _PASSED_TILE, _STRIDED_TILE = 128, 48, 1024
 # Longer problems go one at a time: their decisions cost little, and a bundle of them would not stay in the cache.

@@ -32,7 +32,10 @@ class Vector(tuple[Tensor, ...]):
 
 
 class Rows:
-    """Row ``k`` is ``low#k <= sum(row[k] * usage(x)) <= high#k``. Those of a partition share the first's ``row``."""
+    """Row ``k`` is ``low[k] <= sum(row[k] * usage(x)) <= high[k]``. Those of a partition share the first's ``row``.
+
+    The stack ``end#`` has all lower ends and then all upper ones.
+    """
 
     def __init__(self, problem: Problem, blocks: Sequence[Block]) -> None:
         self.problem, mask = problem, problem.optional("mask")
@@ -49,9 +52,10 @@ class Rows:
                 self._members.append(problem.named(f"ids[{at}]") == k if is_partition else None)
                 self._partitions.append(at if is_partition else None)
                 self.roles.append(role)
+        count = len(self.roles)
         self.low, self.high, self.multipliers = (
-            Vector(*[problem.named(f"{name}#{k}") for k in range(len(self.roles))])
-            for name in ("low", "high", "multiplier")
+            Vector(*[problem.named(f"{name}#{first + k}") for k in range(count)])
+            for name, first in (("end", 0), ("end", count), ("multiplier", 0))
         )
 
     def within(self, values: Iterable[Tensor]) -> list[Tensor]:
