@@ -26,7 +26,8 @@ def run_doctests(text, name):
 
 
 def test_docstrings():
-    modules = [importlib.import_module(found.name) for found in pkgutil.walk_packages(tc.__path__, "torch_conrap.")]
+    names = [found.name for found in pkgutil.walk_packages(tc.__path__, "torch_conrap.")]
+    modules = [importlib.import_module(name) for name in names if not name.endswith("triton.offline")]  # needs Triton
     tests = [test for module in modules for test in doctest.DocTestFinder().find(module) if test.examples]
     assert len(tests) > 15
     assert not [test.name for test in tests if run_doctests(test.docstring, test.name).failed]

@@ -132,7 +132,7 @@ def forms_of(problem: Problem, operands: Mapping[str, Operand]) -> Forms:
 def in_stack(name: str) -> tuple[str, int]:
     """Return the name of the tensor that holds an input or a result, and the place in it if it is a stack."""
     stem, mark, place = name.partition(STACK)
-    return stem + mark, int(place or 0)
+    return (stem + mark, int(place)) if mark and stem.isidentifier() else (name, 0)  # no term's parameter is one
 
 
 @lru_cache(maxsize=1024)
