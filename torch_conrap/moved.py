@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 
+from torch_conrap.functional.integers import WholeSolution
 from torch_conrap.functional.solution import Solution
 from torch_conrap.nn.layer import HeldTerm
 from torch_conrap.problem.axes import Axes, Layout, Mesh
@@ -67,6 +68,7 @@ _REPLACED = {
     ("problem", "Statement"): _Fields,
     ("kernels.ragged", "Ragged"): _Fields,
     ("posing", "Posed"): _Posed,
+    ("functional.integers", "_WholeSolution"): WholeSolution,
     ("nn.allocation", "_HeldTerm"): HeldTerm,
     ("coupled.solver", "_CoupledSolution"): _CoupledSolution,
     ("coupled.solve_qp", "_CoupledSolution"): _CoupledSolution,

@@ -42,7 +42,7 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
     is_skipped = plain.named("warm_start").isnan()
     largest = 2 / torch.finfo(statement.dtype).eps - 1
     asked = {"==": budget.abs(), "<=": -budget, ">=": budget}[statement.sense]
-    _check_counts(torch.where(is_skipped, 0.0, asked), largest, "the total")
+    check_counts(torch.where(is_skipped, 0.0, asked), largest, "the total")
 
     is_row = statement.num_segments is None and statement.group is None
     # A term that is not traced may have captured a tensor of entries.
@@ -50,8 +50,8 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
     found = (_among_the_nearest(backend, plain, largest) if may_sift else None) or _searched(backend, plain)
     status = found.status.masked_fill(budget != budget.floor(), Status.INFEASIBLE).masked_fill(is_skipped, 0)
     is_solved = (status == Status.OPTIMAL) & ~is_skipped
-    _check_counts(torch.where(is_solved, found.total.abs(), 0.0), largest, "the total")
-    _check_counts(torch.where(is_solved, found.size, 0.0), min(method.largest, largest), "an entry")
+    check_counts(torch.where(is_solved, found.total.abs(), 0.0), largest, "the total")
+    check_counts(torch.where(is_solved, found.size, 0.0), min(method.largest, largest), "an entry")
 
     worst = int(status.max()) if status.numel() else 0
     if worst and problem.statement.on_failure != "nan":
@@ -62,6 +62,19 @@ def run(problem: Problem, method: WholeNumbers) -> Attempt:
         Answer(*(field.to(device).expand(shape).contiguous() for field, shape in zip(fields, shapes, strict=True))),
         worst,
     )
+
+
+def from_scratch(problem: Problem, method: WholeNumbers) -> Attempt:
+    """Do the same for a batch whose failures are only flagged, and whose continuous answer is not yet known."""
+    soft = dispatch.run(Problem(problem.statement._replace(method=None), problem.operands)).answer
+    x, multiplier, status, steps = run(problem.restated({"warm_start": start_from(soft)}), method).answer
+    status = torch.where(soft.status == Status.OPTIMAL, status, soft.status)
+    return Attempt(Answer(x, multiplier, status, soft.iterations + steps), int(status.max()))
+
+
+def start_from(soft: Answer) -> Tensor:
+    """Return the ``warm_start`` that a continuous answer gives."""
+    return torch.where(soft.status == int(Status.OPTIMAL), soft.multiplier.detach().nan_to_num(), torch.nan)
 
 
 def _searched(backend: Backend, problem: Problem) -> _Found:
@@ -117,7 +130,8 @@ def _first_of(room: Tensor, lack: Tensor, problem: Problem) -> Tensor:
     return dispatch.run(linear_knapsack(problem, reduction.positions(room), lack, 0.0, room, None)).answer.x.round()
 
 
-def _check_counts(counts: Tensor, largest: float, what: str) -> None:
+def check_counts(counts: Tensor, largest: float, what: str) -> None:
+    """Raise if a count is too large for every whole number up to it to be a float."""
     if counts.numel() and (count := float(counts.max())) > largest:
         way = "Count in larger units" if largest > 2**52 else "Use float64"
         raise ValueError(f"the result's type counts exactly up to {largest:.0f}, but {what} is {count:.6g}. {way}.")

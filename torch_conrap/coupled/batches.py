@@ -1,6 +1,6 @@
 """Flat batches, in which every operand has one batch axis: of the batch's length, or of 1 where it is shared."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from math import prod
 from typing import Protocol, Self, TypeVar
 
@@ -39,6 +39,12 @@ def flat(problem: Problem, rows: Tensor | None) -> Problem:
     """Return some problems, or all, as a flat batch in float64."""
     operands = {name: _flat(problem, name, value, rows) for name, value in problem.operands.items()}
     return Problem(problem.statement._replace(dtype=torch.float64), operands)
+
+
+def one(problem: Problem, index: Sequence[int]) -> Problem:
+    """Return the problem at an index of the batch, as a flat batch."""
+    place = sum(at * prod(problem.shape[axis + 1 : -1]) for axis, at in enumerate(index))
+    return flat(problem, torch.tensor([place], device=problem.device))
 
 
 def owners(problem: Problem, operand: Tensor, rows: Tensor | None) -> Tensor | None:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from collections.abc import Sequence
-from math import inf, prod
+from math import inf
 
 import torch
 from torch import Tensor
@@ -10,13 +10,13 @@ from torch import Tensor
 from torch_conrap.backends import explanations
 from torch_conrap.coupled import batches, checks, definiteness, router
 from torch_conrap.coupled.matrices import added_by_id
+from torch_conrap.coupled.naming import title
 from torch_conrap.coupled.patterns import Jacobian, Lines, Prefixes, Stack
 from torch_conrap.coupled.program import BUDGET, Constraint, Program
 from torch_conrap.errors import ERRORS, ConrapError, Status, digits_to_tell_apart
 from torch_conrap.graph.elementwise import product
 from torch_conrap.problem.problem import Problem
 
-_SHOWN_ROWS = 6
 # Keeps a number large enough when it is printed to three digits.
 _ROUNDED_UP = 1.01
 
@@ -26,10 +26,9 @@ def explain(problem: Problem, status: Tensor) -> ConrapError:
     index, code = explanations.first_failure(status)
     if code not in (Status.INFEASIBLE, Status.INVALID) or checks.budget_status(problem)[index] == code:
         return explanations.explain(checks.budget_problem(problem, problem.statement.on_failure), status)
-    place = sum(at * prod(problem.shape[axis + 1 : -1]) for axis, at in enumerate(index[:-1]))
-    program = Program(batches.flat(problem, torch.tensor([place], device=problem.device)))
+    program = Program(batches.one(problem, index[:-1]))
     with torch.no_grad():
-        reason = _conflict(program) if code == Status.INFEASIBLE else _invalidity(program)
+        reason = conflict_in(program) if code == Status.INFEASIBLE else _invalidity(program)
     return ERRORS[code](explanations.message(problem.statement, index[:-1], reason))
 
 
@@ -40,11 +39,11 @@ def _invalidity(program: Program) -> str:
             low, high = float(limit.low[0, row]), float(limit.high[0, row])
             digits = digits_to_tell_apart(low, high)
             ends = f"at_least = {low:.{digits}g} and at_most = {high:.{digits}g}"
-            return f"is invalid: at_least <= at_most must hold, but {_name(limit, [row])} has {ends}.\nFix them"
+            return f"is invalid: at_least <= at_most must hold, but {title(limit, [row])} has {ends}.\nFix them"
         for name, (holds, rule) in limit.usage.requirements().items():
             if (is_broken := program.entries.among_present(~holds)).any():
                 value = float(limit.usage.parameters()[name].expand_as(is_broken)[is_broken][0])
-                return f"is invalid: {name} of {limit.role} must be {rule}, but is {value:.7g}.\nFix it"
+                return f"is invalid: {name} of {title(limit)} must be {rule}, but is {value:.7g}.\nFix it"
     if definiteness.mended(program)[1].any():
         lack = definiteness.lack_of_diagonal(program)
         found = f"its least eigenvalue is {-lack:.3g}"
@@ -53,7 +52,8 @@ def _invalidity(program: Program) -> str:
     return "is invalid: the objective and each limit's usage must be defined and convex on the box.\nNarrow the bounds"
 
 
-def _conflict(program: Program) -> str:
+def conflict_in(program: Program) -> str:
+    """Return why one problem is infeasible."""
     needed = _indispensable(program.problem, program.limits)
     if not needed:
         return "has no feasible point: the bounds miss the domain of a limit's usage.\nWiden them"
@@ -107,7 +107,7 @@ def _first_step(conflict: Problem, limit: Constraint) -> str:
 
     step = bisect_left(range(len(steps) - 1), True, key=is_infeasible)
     ends = [float(end.reshape(-1)[step]) for end in (limit.low, limit.high)]
-    return f"{limit.role} at step {step} ({_amount(ends, conflict.statement.resolution)})"
+    return f"{title(limit)} at step {step} ({_amount(ends, conflict.statement.resolution)})"
 
 
 def _amount(ends: Sequence[float], resolution: float) -> str:
@@ -122,9 +122,9 @@ def _described(program: Program, limit: Constraint) -> str:
     if isinstance(limit.pattern, Lines) or len(low) == 1:
         ends = torch.stack([low, high])[:, (low > -inf) | (high < inf)].sum(-1).tolist()
         amount = _amount(ends, program.problem.statement.resolution)
-        return f"{_name(limit, [])} ({amount}{' in all' * (len(low) > 1)})"
+        return f"{title(limit, [0] * (len(low) == 1))} ({amount}{' in all' * (len(low) > 1)})"
     if not limit.is_linear:
-        return limit.role
+        return title(limit)
     entries = program.entries
     rows, columns, values = Stack([Jacobian(limit.pattern, limit.weights)]).coordinates(entries.floor)
     one, other = (
@@ -134,20 +134,10 @@ def _described(program: Program, limit: Constraint) -> str:
     least, most = (
         added_by_id(end, rows, len(low))[0] for end in (torch.minimum(one, other), torch.maximum(one, other))
     )
-    return _name(limit, ((high < least) | (low > most)).nonzero()[:, 0].tolist())
+    return title(limit, ((high < least) | (low > most)).nonzero()[:, 0].tolist())
 
 
 def _as_given(number: float, resolution: float) -> str:
     """Print a number with every digit that is not the rounding of the inputs. A conflict may lie in the last."""
     texts = (f"{number:.{digits}g}" for digits in range(7, 17))
     return next((text for text in texts if abs(float(text) - number) <= resolution * abs(number)), repr(number))
-
-
-def _name(limit: Constraint, rows: list[int]) -> str:
-    if isinstance(limit.pattern, Lines):
-        return "row_budget" if limit.pattern.axis == -1 else "column_budget"
-    if limit.role == BUDGET or limit.pattern.count == 1 or not rows:
-        return "the budget" if limit.role == BUDGET else limit.role
-    listing = ", ".join(map(str, rows[:_SHOWN_ROWS])) + " and more" * (len(rows) > _SHOWN_ROWS)
-    word = "step" if isinstance(limit.pattern, Prefixes) else "row"
-    return f"{limit.role} ({word}{'s' * (len(rows) > 1)} {listing})"

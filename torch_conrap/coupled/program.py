@@ -23,7 +23,7 @@ from torch_conrap.coupled.patterns import (
 from torch_conrap.coupled.tolerances import LEAST_ROW_SIZE, SHARE_OF_LARGEST
 from torch_conrap.formulas import certificate
 from torch_conrap.graph.elementwise import finite_or
-from torch_conrap.problem.coupling import FACTORS, SPARSE, Coupling, role_of
+from torch_conrap.problem.coupling import FACTORS, SPARSE, Caption, Coupling, role_of
 from torch_conrap.problem.entries import Entries, within_reach
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.reductions import Reduction
@@ -36,9 +36,12 @@ BUDGET = "usage"  # the role of the budget's term
 class Constraint:
     """A limit or the budget: ``low <= pattern.sum(usage(x)) <= high``. Its operands' names begin with ``role``."""
 
-    def __init__(self, problem: Problem, role: str, pattern: Pattern, low: Tensor, high: Tensor) -> None:
+    def __init__(
+        self, problem: Problem, role: str, caption: Caption, pattern: Pattern, low: Tensor, high: Tensor
+    ) -> None:
         self.problem = problem
         self.role = role
+        self.caption = caption
         self.pattern = pattern
         self.low, self.high = low, high
         self.usage = problem.term(role)
@@ -107,7 +110,7 @@ class Program:
         self.matrix = _matrix_of(problem, coupling)
         self._ends: tuple[Tensor, Tensor] | None = None
         self.budget = _budget_of(problem)
-        self.stated = [self.budget, *[_limit_of(problem, at, form.kind) for at, form in enumerate(coupling.limits)]]
+        self.stated = [self.budget, *[_limit_of(problem, coupling, at) for at in range(len(coupling.limits))]]
         self.limits = [limit for limit in self.stated if limit.pattern.count] or [self.budget]
         for limit in self.limits:
             self.entries = self.entries if limit.is_linear else self.entries.in_domain_of(limit.usage)
@@ -258,11 +261,12 @@ def _matrix_of(problem: Problem, coupling: Coupling) -> matrices.Matrix | None:
 def _budget_of(problem: Problem) -> Constraint:
     count = int(has_budget(problem))
     ends = certificate.ends_of(problem.named("budget")[..., :count], problem.statement.sense)
-    return Constraint(problem, BUDGET, Partition(problem.shape[-1], count), *ends)
+    return Constraint(problem, BUDGET, Caption(), Partition(problem.shape[-1], count), *ends)
 
 
-def _limit_of(problem: Problem, at: int, kind: str) -> Constraint:
+def _limit_of(problem: Problem, coupling: Coupling, at: int) -> Constraint:
     role = role_of(at)
+    kind = coupling.limits[at].kind
     length = problem.shape[-1]
     low, high = problem.named(f"{role}:at_least"), problem.named(f"{role}:at_most")
     pattern: Pattern = Partition(length)
@@ -278,4 +282,4 @@ def _limit_of(problem: Problem, at: int, kind: str) -> Constraint:
     elif kind != "total":
         rows, columns = (problem.named(f"{role_of(side)}:at_most").shape[-1] for side in (0, 1))
         pattern = Lines((rows, columns), -1 if kind == "rows" else -2)
-    return Constraint(problem, role, pattern, low, high)
+    return Constraint(problem, role, coupling.caption(at), pattern, low, high)

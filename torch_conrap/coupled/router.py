@@ -52,6 +52,7 @@ def answer_of(problem: Problem) -> Answer:
     if not prod(problem.shape):
         x, multiplier, status, steps = (field.zero_() for field in problem.empty_answer())
         return Answer(x, multiplier, status + Status.EMPTY, steps)
+    problem = problem.anonymous()
     with torch.no_grad():
         if (stacked := Stacked.of(problem)) is not None:
             answer = answer_of(stacked.problem)

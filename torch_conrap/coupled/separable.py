@@ -9,10 +9,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torch_conrap.backends import dispatch
+from torch_conrap.backends import dispatch, whole_numbers
+from torch_conrap.backends.protocol import Attempt
 from torch_conrap.coupled.patterns import Groups, Jacobian, Lines
 from torch_conrap.coupled.program import BUDGET, Constraint, Program
 from torch_conrap.errors import Status
+from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.coupling import has_own_axis
 from torch_conrap.problem.problem import Answer, Operand, Problem
 from torch_conrap.problem.statement import BOX, OTHERS, operand_names
@@ -29,6 +31,12 @@ class Response(NamedTuple):
     x: Tensor
     multiplier: Tensor
     status: Tensor
+
+
+def run(problem: Problem) -> Attempt:
+    """Solve under one budget, in whole numbers if the program that the problem is a part of asks for them."""
+    method = problem.statement.method
+    return whole_numbers.from_scratch(problem, method) if isinstance(method, WholeNumbers) else dispatch.run(problem)
 
 
 def priced(charges: Charges) -> list[Term]:
@@ -120,7 +128,7 @@ def box_of(program: Program) -> dict[str, Operand]:
 def proximal_point(program: Program, charges: Charges, slope: Tensor, x: Tensor, weight: Tensor) -> Tensor:
     """Minimise the objective, the nonlinear limits and ``slope * t + weight * (t - x)**2 / 2`` over the box."""
     terms = [program.problem.term_as_given("objective"), Quadratic(weight, slope - weight * x), *priced(charges)]
-    return dispatch.run(problem_of(program, terms)).answer.x
+    return run(problem_of(program, terms)).answer.x
 
 
 class OneLimit:
@@ -167,13 +175,13 @@ class OneLimit:
         if isinstance(pattern, Lines):
             operands = {name: pattern.fold(x) if isinstance(x, Tensor) else x for name, x in problem.operands.items()}
             folded = Problem(statement, operands | {"budget": budget.unsqueeze(-1)})
-            x, *others = dispatch.run(at_full_length(folded, pattern.shape[pattern.axis])).answer
+            x, *others = run(at_full_length(folded, pattern.shape[pattern.axis])).answer
             return Answer(pattern.unfold(x), *(field.squeeze(-1) for field in others))
         operands = problem.operands | {"budget": budget}
         if isinstance(pattern, Groups):
             statement = statement._replace(num_segments=pattern.count + 1)
             operands["segments"] = pattern.ids
-        return dispatch.run(at_full_length(Problem(statement, operands), pattern.length)).answer
+        return run(at_full_length(Problem(statement, operands), pattern.length)).answer
 
     def _padded(self, value: Tensor, filler: float) -> Tensor:
         leaves_some_out = isinstance(self.limit.pattern, Groups) or not self.limit.pattern.count

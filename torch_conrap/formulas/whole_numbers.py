@@ -5,7 +5,9 @@ that it stands on. So the search ends on the tread that meets the budget, or on 
 The first sweep keeps each entry's own tread. Later ones work out costs only for the few entries that have left theirs.
 """
 
+from functools import reduce
 from math import inf
+from operator import add
 from typing import NamedTuple
 
 import torch
@@ -18,10 +20,10 @@ from torch_conrap.graph.control import choose, iterate
 from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Problem
-from torch_conrap.terms.base import is_built_in
+from torch_conrap.terms.base import Term, is_built_in
 
 # No count gets here, and every whole number up to here is a float.
-_FAR = 2.0**53
+FAR = 2.0**53
 # Fewer units than this say too little about the slope, and the last one is kept.
 _TELLING_UNITS = 16.0
 
@@ -66,18 +68,33 @@ class _Search(NamedTuple):
 
 def box_of(entries: Entries) -> tuple[Tensor, Tensor]:
     """Return the least and the greatest whole number that each entry may take."""
-    return -torch.floor(-torch.clamp(entries.floor, min=-_FAR)), torch.floor(torch.clamp(entries.ceiling, max=_FAR))
+    return -torch.floor(-torch.clamp(entries.floor, min=-FAR)), torch.floor(torch.clamp(entries.ceiling, max=FAR))
 
 
-def _step_cost(entries: Entries, start: Tensor) -> Tensor:
-    """Return ``phi(start + 1) - phi(start)``, or the slope halfway where that difference has no digit more."""
-    objective = entries.objective
-    if is_built_in(objective.maker()) and (exact := objective._unit_step(start)) is not None:
-        return exact
-    halfway = entries.slope(objective, start + 0.5)
-    before, after = entries.value(objective, start), entries.value(objective, start + 1)
+def finite_box_of(entries: Entries) -> tuple[Tensor, Tensor]:
+    """Do the same without an end at which the cost is infinite. An open end stays open."""
+    ends = []
+    for end, inwards in zip(box_of(entries), (1, -1), strict=True):
+        is_open = torch.abs(end) >= FAR
+        if not entries.objective_traits.is_quadratic:
+            end = end + inwards * (entries.value(entries.objective, end) == inf)
+        ends.append(torch.where(is_open, end * inf, end))
+    return ends[0], ends[1]
+
+
+def step_cost(entries: Entries, start: Tensor) -> Tensor:
+    """Return ``phi(start + 1) - phi(start)``."""
+    return reduce(add, [_step(entries, part, start)[0] for part in entries.objective._parts()])
+
+
+def _step(entries: Entries, term: Term, start: Tensor) -> tuple[Tensor, Tensor | None]:
+    """Return a term's step, or its slope halfway where the difference has no digit more, and what rounding may hide."""
+    if is_built_in(term.maker()) and (exact := term._unit_step(start)) is not None:
+        return exact, None
+    halfway = entries.slope(term, start + 0.5)
+    before, after = entries.value(term, start), entries.value(term, start + 1)
     rounding = 4 * epsilon(start) * finite_or(torch.abs(before) + torch.abs(after), 0.0)
-    return torch.where(torch.abs(after - before - halfway) > rounding, after - before, halfway)
+    return torch.where(torch.abs(after - before - halfway) > rounding, after - before, halfway), rounding
 
 
 def _tread(entries: Entries, x: Tensor, last_cost: Tensor, next_cost: Tensor) -> Tread:
@@ -92,10 +109,10 @@ def _respond(entries: Entries, multiplier: Tensor) -> tuple[Tread, Tensor]:
     least, most = box_of(entries)
     soft, compliance = respond_with_compliance(entries, multiplier)
     below = torch.clamp(torch.floor(soft), least, most)
-    cost = _step_cost(entries, below)
+    cost = step_cost(entries, below)
     goes_up = (below < most) & (cost < -multiplier)
     x = below + indicator(goes_up, soft)
-    other = _step_cost(entries, torch.where(goes_up, x, x - 1))
+    other = step_cost(entries, torch.where(goes_up, x, x - 1))
     pace = entries.keep(torch.where((soft > least) & (soft < most), finite_or(compliance, 0.0), 0.0))
     return _tread(entries, x, torch.where(goes_up, cost, other), torch.where(goes_up, other, cost)), pace
 
@@ -207,11 +224,25 @@ def sifted(problem: Problem, _: None) -> dict[str, Tensor]:
     return {**stored, **found._asdict(), "start": start, "reach": reach}
 
 
+def gain_of_a_step(entries: Entries, x: Tensor, price: Tensor, price_size: Tensor) -> Tensor:
+    """Return how much each entry would gain by one step at a ``price`` per unit, relative to what cancels in that."""
+    least, most = box_of(entries)
+    gains = []
+    for way, start, is_allowed in ((-1, x, x < most), (1, x - 1, x > least)):
+        gain, size = way * price, price_size
+        for part in entries.objective._parts():
+            cost, rounding = _step(entries, part, start)
+            gain, size = gain + way * cost, size + torch.abs(cost)
+            gain = gain if rounding is None else gain - 2 * rounding  # the solver's own, and this one
+        gains.append(torch.where(entries.among_present(is_allowed & ~(gain <= 0)), gain / size, 0.0))
+    return torch.maximum(*gains)
+
+
 def exchange_residual(problem: Problem, x: Tensor) -> Tensor:
     """Return how much the best move of one unit would gain, relative to the costs of its two steps."""
     entries = problem.entries()
     sense = problem.statement.sense
-    tread = problem.reduction().total(_tread(entries, x, _step_cost(entries, x - 1), _step_cost(entries, x)))
+    tread = problem.reduction().total(_tread(entries, x, step_cost(entries, x - 1), step_cost(entries, x)))
     taken, declined = tread.max_taken, -tread.max_declined
     excess = tread.total - problem.budget()
     # Under an inequality, a unit may also come from outside or leave at no cost.

@@ -15,7 +15,7 @@ from torch_conrap.frontend.options import Value
 from torch_conrap.problem.axes import broadcast_named
 from torch_conrap.problem.coupling import role_of
 from torch_conrap.problem.problem import Answer, Problem
-from torch_conrap.terms import Term
+from torch_conrap.terms import Linear, Term
 
 _SIDES = ("row", "column")
 _ENDS = {"==": ("at_least", "at_most"), "<=": ("at_most",), ">=": ("at_least",)}
@@ -79,6 +79,29 @@ def problem_of(plan: Plan, warm_start: object = None) -> Problem:
     changes = {f"{role_of(at)}:{end}": budgets[at] for at, sense in enumerate(plan.senses) for end in _ENDS[sense]}
     return problem.restated(
         changes if warm_start is None else {**changes, "warm_start": _as_multipliers(plan, warm_start)}
+    )
+
+
+def with_whole_shares(problem: Problem, plan: Plan, where: Tensor | None = None) -> Problem:
+    """Let each column have anything from the floor to the ceiling of its budget, in all problems or in some."""
+    share = plan.budgets[1].detach()
+    ends = {f"{role_of(1)}:at_least": share.floor(), f"{role_of(1)}:at_most": share.ceil()}
+    if where is not None:
+        ends = {name: torch.where(where, end, problem.named(name)) for name, end in ends.items()}
+    return problem.restated(ends)
+
+
+def with_greatest_score(problem: Problem) -> Problem:
+    """Return the problem of an objective with scores, without its regulariser."""
+    statement = problem.statement
+    own = len(statement.parameters("objective"))
+    kept = statement.names[own:]
+    names, labels = ("objective.linear", *kept), (statement.labels[0], *statement.labels[own:])
+    operands = {"objective.linear": -problem.named("objective.scores").detach()}
+    return Problem(
+        statement.changed(objective=Linear, names=names, labels=labels),
+        {**operands, **{name: problem.operands[name] for name in kept}},
+        problem.layout,
     )
 
 

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torch_conrap.backends import dispatch, whole_numbers
 from torch_conrap.backends.protocol import Attempt
-from torch_conrap.coupled import explanations, router
+from torch_conrap.coupled import explanations, router, whole
 from torch_conrap.coupled.backward import gradients as coupled_gradients
 from torch_conrap.coupled.backward.tasks import Minimiser
 from torch_conrap.errors import Status
@@ -15,6 +15,7 @@ from torch_conrap.formulas import gradients, wide_multiplier
 from torch_conrap.integration import adapter
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem import known_answers, tables
+from torch_conrap.problem.coupling import role_of
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.tables import cutting_planes
 
@@ -25,20 +26,27 @@ def run(problem: Problem) -> Attempt:
         return Attempt(known_answers.answer_in(problem), 0)
     if tables.has_tables(problem):
         return cutting_planes.run(problem, run)
-    if isinstance(method := problem.statement.method, WholeNumbers):
-        return whole_numbers.run(problem, method)
-    return dispatch.run(problem) if problem.statement.coupling is None else _run_coupled(problem)
+    if problem.statement.coupling is not None:
+        return _run_coupled(problem)
+    method = problem.statement.method
+    return whole_numbers.run(problem, method) if isinstance(method, WholeNumbers) else dispatch.run(problem)
 
 
 def _run_coupled(problem: Problem) -> Attempt:
-    for name in problem.operands:
-        if name.endswith(":segments"):
-            count = problem.named(name.replace(":segments", ":at_most")).shape[-1]
-            dispatch.check_ids(problem.named(name), count, f"the segments of {name.partition(':')[0]}", first=-1)
-    answer = router.answer_of(problem)
+    coupling = problem.statement.coupling
+    assert coupling is not None
+    for at, limit in enumerate(coupling.limits):
+        if limit.kind == "segments":
+            role = role_of(at)
+            label = f"the segments of {coupling.caption(at).title(role)}"
+            dispatch.check_ids(problem.named(f"{role}:segments"), problem.named(f"{role}:at_most").shape[-1], label, -1)
+    if isinstance(method := problem.statement.method, WholeNumbers):
+        answer, explain = whole.answer_of(problem, method), whole.explanations.explain
+    else:
+        answer, explain = router.answer_of(problem), explanations.explain
     worst = int(answer.status.max()) if answer.status.numel() else 0
     if worst >= Status.INFEASIBLE and problem.statement.on_failure != "nan":
-        raise explanations.explain(problem, answer.status)
+        raise explain(problem, answer.status)
     return Attempt(answer, worst)
 
 

@@ -19,6 +19,7 @@ class SoftAssignment(Layer):
         *,
         temperature: Value = 1.0,
         sparse: bool = False,
+        hard: bool = False,
         cap: Value = inf,
         column_sense: Sense = "==",
         mask: Value | None = None,
@@ -30,6 +31,7 @@ class SoftAssignment(Layer):
             column_budget=column_budget,
             temperature=temperature,
             sparse=sparse,
+            hard=hard,
             cap=cap,
             column_sense=column_sense,
         )

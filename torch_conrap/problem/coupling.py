@@ -25,6 +25,17 @@ class LimitForm(NamedTuple):
     parameters: tuple[str, ...]
 
 
+class Caption(NamedTuple):
+    """What a caller calls a limit and its groups. Only messages read it."""
+
+    name: str | None = None
+    groups: tuple[str, ...] = ()  # the labels as text, if there are any
+
+    def title(self, role: str) -> str:
+        """Return what an error calls the limit."""
+        return role if self.name is None else f"the limit '{self.name}'"
+
+
 class Coupling(NamedTuple):
     """The part of a statement that makes it more than one budget."""
 
@@ -33,6 +44,11 @@ class Coupling(NamedTuple):
     method: str  # that of solve_qp, or a task of the backward rule
     result_rounding: float  # the epsilon of float32, unless the caller gets float64
     matrix_rounding: float  # the epsilon of the type that the matrix came in
+    captions: tuple[Caption, ...] = ()  # one for each limit, or none
+
+    def caption(self, at: int) -> Caption:
+        """Return that of a limit."""
+        return self.captions[at] if self.captions else Caption()
 
     def names(self) -> tuple[str, ...]:
         """Return the names of the operands that it adds."""

@@ -72,6 +72,13 @@ class Problem:
         other.per_problem_shape = self.per_problem_shape
         return other
 
+    def anonymous(self) -> "Problem":
+        """Return the problem without the captions of its limits, so that a new name finds the old kernels."""
+        coupling = self.statement.coupling
+        if coupling is None or not coupling.captions:
+            return self
+        return Problem(self.statement._replace(coupling=coupling._replace(captions=())), self.operands)
+
     def in_float64(self) -> "Problem":
         """Return the problem with more digits."""
         operands = {name: widened(x) if isinstance(x, Tensor) else x for name, x in self.operands.items()}

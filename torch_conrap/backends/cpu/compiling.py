@@ -35,6 +35,11 @@ class Callback(Protocol):
     ctypes: Callable[..., int]
 
 
+def bound(function: Callable[..., object], bindings: Mapping[str, object]) -> FunctionType:
+    """Return a copy of a function with ``bindings`` among its globals."""
+    return FunctionType(function.__code__, {**function.__globals__, **bindings}, function.__name__)
+
+
 @signals.deferred()
 def compile_callback(
     function: Callable[..., object],
@@ -44,7 +49,7 @@ def compile_callback(
     bindings: Mapping[str, object] | None = None,
 ) -> Callback:
     """Compile ``function`` with ``bindings`` among its globals. ``variant`` must tell different bindings apart."""
-    copy = FunctionType(function.__code__, {**function.__globals__, **(bindings or {})}, function.__name__)
+    copy = bound(function, bindings or {})
     # Numba names a cache file after the function and watches only its own source file. With this name, an edit
     # anywhere is noticed, and processes that compile different variants at once never write the same file.
     identity = (_source_digest(), variant, target.IDENTITY)

@@ -36,6 +36,7 @@ def pull_back(
     may_use_kernel: bool = False,
 ) -> dict[str, Tensor]:
     """Return the gradient of each wanted operand, in that operand's shape."""
+    problem = problem.anonymous()
     operands = {name: problem.named(name) for name in wanted}
     if not prod(problem.shape):
         return {name: torch.zeros_like(value) for name, value in operands.items()}

@@ -25,7 +25,7 @@ def suits(kernel: Kernel) -> bool:
 def solver_for(program: Program) -> Solver:
     """Return the fastest search."""
     if not program.outer:
-        return _alone(program)
+        return alone(program)
     is_polygonal = program.entries.objective_traits.is_polygonal
     kernel = Kernel.of(program.problem) if not is_polygonal else None
     if program.forest is not None and (kernel is None or not suits(kernel)):
@@ -33,7 +33,7 @@ def solver_for(program: Program) -> Solver:
     return partial(dual.minimise, program) if kernel is None else partial(_by_kernel, program, kernel)
 
 
-def _alone(program: Program) -> Solver:
+def alone(program: Program) -> Solver:
     """Return what solves under the only limit."""
     limit = separable.OneLimit(program, program.inner)
     problem = separable.problem_of(program, [program.problem.term_as_given("objective")], program.inner.as_given())
@@ -49,9 +49,9 @@ def _alone(program: Program) -> Solver:
 def _by_kernel(program: Program, kernel: Kernel, start: Tensor, tolerance: float) -> Proposal:
     is_infeasible = torch.zeros_like(start[:, :1], dtype=torch.bool)
     if not start.any():
-        alone = separable.OneLimit(program, program.inner).minimise([program.problem.term_as_given("objective")])
-        start = program.merged(alone.multiplier, program.inner_and_outer(start)[1])
-        is_infeasible = alone.status == Status.INFEASIBLE
+        first = separable.OneLimit(program, program.inner).minimise([program.problem.term_as_given("objective")])
+        start = program.merged(first.multiplier, program.inner_and_outer(start)[1])
+        is_infeasible = first.status == Status.INFEASIBLE
     answer, residual = kernel.minimise(program.with_budget_slot(start), tolerance)
     return Proposal(
         answer.x, program.without_budget_slot(answer.multiplier), answer.iterations, residual, is_infeasible

@@ -15,8 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_conrap.backends import dispatch
-from torch_conrap.coupled import checks, tolerances
+from torch_conrap.coupled import checks, separable, tolerances
 from torch_conrap.coupled.methods.nested import loops
 from torch_conrap.coupled.methods.nested.found import Found
 from torch_conrap.coupled.methods.nested.subsets import Source
@@ -116,14 +115,14 @@ class _Search:
         if not self._has_equality():
             budget = torch.full_like(problem.budget(), inf)
             problem = Problem(problem.statement._replace(sense="<="), problem.operands | {"budget": budget})
-        answer = dispatch.run(problem).answer
+        answer = separable.run(problem).answer
         if not (answer.status == Status.UNBOUNDED).any():
             return answer
         self._close_box(self.forest.per_entry(answer.x))
         lower, upper = (
             torch.tensor(end, device=problem.device).view(problem.shape) for end in (self.lower, self.upper)
         )
-        return dispatch.run(problem.restated({"lower": lower, "upper": upper})).answer
+        return separable.run(problem.restated({"lower": lower, "upper": upper})).answer
 
     def _close_box(self, x: Floats) -> None:
         """Put a roof on the open bounds, beyond what all the data add up to, so that every price has a response."""

@@ -4,7 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_conrap.backends import dispatch
 from torch_conrap.coupled import separable
 from torch_conrap.coupled.nesting import Floats, Places
 from torch_conrap.coupled.program import Program
@@ -59,20 +58,20 @@ class Subset:
         """Return the minimiser of the objective with some ``slopes`` added."""
         terms = [self.problem.term_as_given("objective"), Linear(self._placed(slopes))]
         box = {name: self.problem.operands[name] for name in ("lower", "upper", "mask")}
-        return self._picked(dispatch.run(separable.problem_of(self.source.program, terms, changes=box)).answer.x)
+        return self._picked(separable.run(separable.problem_of(self.source.program, terms, changes=box)).answer.x)
 
     def _met(self, ids: Places, budget: Tensor) -> Answer:
         statement = self.problem.statement._replace(sense="==", num_segments=budget.shape[-1])
         operands = self.problem.operands | {"budget": budget, "segments": self._placed(ids.repeat(self.counts))}
         problem = Problem(statement, operands)
-        answer, worst, _ = dispatch.run(problem)
+        answer, worst, _ = separable.run(problem)
         if worst < Status.INFEASIBLE:
             return answer
         # A budget that is a difference of ends has their rounding, which may take it beyond the box.
         entries = problem.entries()
         one, other = (entries.keep(entries.use(end)) for end in (entries.floor, entries.ceiling))
         least, most = problem.reduction().sums([torch.minimum(one, other), torch.maximum(one, other)])
-        return dispatch.run(problem.restated({"budget": budget.clamp(least, most)})).answer
+        return separable.run(problem.restated({"budget": budget.clamp(least, most)})).answer
 
     def _own(self) -> dict[str, Operand]:
         given = self.source.per_entry
