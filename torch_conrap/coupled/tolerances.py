@@ -98,8 +98,8 @@ TOKEN_PRICE = 2.0**-16
 
 def of_rows(statement: Statement) -> float:
     """Return how closely a response must meet its rows."""
-    assert statement.coupling is not None
-    return EXACT_IN_FLOAT32 if statement.coupling.result_rounding > EXACT else EXACT
+    rounding = statement.resolution if statement.coupling is None else statement.coupling.result_rounding
+    return EXACT_IN_FLOAT32 if rounding > EXACT else EXACT
 
 
 def of_binding(statement: Statement) -> float:

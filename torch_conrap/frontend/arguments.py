@@ -39,7 +39,7 @@ class Arguments:
         for role, term in terms.items():
             if not isinstance(term, Term):
                 raise TypeError(f"{role} must be a term such as tc.terms.Quadratic(...), got {term!r:.80}")
-            sizes.check_summands(role, term)
+            sizes.check_summands(further.titles.get(role, role), term)
         terms.update(tables.kept_whole(terms, request))
         self.terms = terms
         self.untraceable = "" if _can_compile(terms) else _trace(terms, request, further)
@@ -53,7 +53,7 @@ class Arguments:
         self.names = tuple(given)
         self.is_coupled = request.further is not None
         self._further = further
-        self.labels = {name: request.labels.get(name) or _label(name) for name in self.names}
+        self.labels = {name: request.labels.get(name) or _label(name, further.titles) for name in self.names}
         self.per_problem_parameters = [f"{role}.{name}" for role, term in terms.items() for name in term.per_problem]
         self.per_problem = [*PER_PROBLEM, *self.per_problem_parameters]
 
@@ -163,7 +163,9 @@ class Arguments:
         least = (1, 1) if self._further.is_plan else (1,)
         axes = Axes(dim, broadcast([least, *[shape for _, shape in self._shapes()]]))
         alignment.check(
-            alignment.Placed(self.labels.get(name) or _label(name), value, self._axes_of(name, axes, given))
+            alignment.Placed(
+                self.labels.get(name) or _label(name, self._further.titles), value, self._axes_of(name, axes, given)
+            )
             for name, value in labelled.items()
         )
 
@@ -283,11 +285,11 @@ def _in_float32(number: float) -> float:
     return c_float(number).value
 
 
-def _label(name: str) -> str:
+def _label(name: str, titles: Mapping[str, str]) -> str:
     if not name.startswith("limits["):
         return name.removeprefix("objective.")
     role, own = name[: name.index("]") + 1], name[name.index("]") + 2 :]
-    return f"{_LIMIT_ARGUMENTS.get(own, own)} of {role}"
+    return f"{_LIMIT_ARGUMENTS.get(own, own)} of {titles[role]}"
 
 
 def _can_compile(terms: Mapping[str, Term]) -> bool:

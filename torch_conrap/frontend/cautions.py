@@ -47,8 +47,10 @@ def check_masked_holdings(problem: Problem) -> None:
         return
     if (present := problem.entries().present) is None or present.all():
         return
-    limits = map(role_of, range(0 if statement.coupling is None else len(statement.coupling.limits)))
-    for role in ("objective", "usage", *limits):
+    titles = {"objective": "the objective", "usage": "the usage"}
+    if (coupling := statement.coupling) is not None:
+        titles |= {role_of(at): coupling.caption(at).title(role_of(at)) for at in range(len(coupling.limits))}
+    for role, title in titles.items():
         ids = problem.operands.get(f"{role}:segments")
         is_dropped = ~present & (ids >= 0) if isinstance(ids, Tensor) else ~present
         for part in problem.term(role)._parts():
@@ -57,7 +59,7 @@ def check_masked_holdings(problem: Problem) -> None:
                 if (is_held := is_dropped & (at_zero > 0) & (at_zero < inf)).any():
                     _warn(
                         f"entry {int(is_held.nonzero()[0, -1])} is masked out, so its move from center to x = 0 does "
-                        f"not count in the Absolute of {role if role.startswith('limits') else 'the ' + role}. "
+                        f"not count in the Absolute of {title}. "
                         "To force a sale that counts, keep the entry and give it upper=0 and lower=0. "
                         "For padding, give it center=0."
                     )

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torch_conrap.frontend import cautions, conversion, posing, sparse
 from torch_conrap.frontend.arguments import Arguments
-from torch_conrap.frontend.limits import Limit, as_limits
+from torch_conrap.frontend.labels import Labels
+from torch_conrap.frontend.limits import Limit, as_limits, caption_of, end_of, ids_of
 from torch_conrap.frontend.options import Sense
 from torch_conrap.frontend.request import Further, Request
 from torch_conrap.problem.axes import broadcast_named
@@ -54,11 +55,14 @@ def pose(
         role_of(at): limit.matrix for at, limit in enumerate(limits) if limit.matrix is not None
     }
     matrices |= {"P": ties.matrix[1]} if ties.matrix is not None and ties.matrix[0] == DENSE else {}
+    captions = tuple([caption_of(limit) for limit in limits])
+    titles = {role_of(at): caption.title(role_of(at)) for at, caption in enumerate(captions)}
     found = {
-        role: sparse.nonzeros_of("P" if role == "P" else f"the matrix of {role}", x) for role, x in matrices.items()
+        role: sparse.nonzeros_of("P" if role == "P" else f"the matrix of {titles[role]}", x)
+        for role, x in matrices.items()
     }
     nonzeros = {role: each for role, each in found.items() if each is not None}
-    further = _further(limits, ties, nonzeros)
+    further = _further(limits, ties, nonzeros, titles)
     request = Request(objective, usage, lower, upper, budget, sense, options, labels or {}, True, False, further)
     arguments = Arguments(request)
     if arguments.has_dtensor:
@@ -84,7 +88,8 @@ def pose(
         matrix_rounding = max(
             rounding, conversion.epsilon_of(further.apart[SPARSE if "P" in nonzeros else ties.matrix[0]])
         )
-    coupling = Coupling(tuple(forms), name, ties.method, rounding, matrix_rounding)
+    has_captions = any([caption.name is not None or len(caption.groups) > 0 for caption in captions])  # noqa: C419
+    coupling = Coupling(tuple(forms), name, ties.method, rounding, matrix_rounding, captions if has_captions else ())
 
     batches = [
         (arguments.labels.get(name, name), x.shape[: -2 if holds_table(name) else -1])
@@ -119,28 +124,32 @@ def _check_options(options: Mapping[str, object]) -> None:
         raise ValueError(f'method must be "auto" with limits, got {options["method"]!r}')
 
 
-def _further(limits: Sequence[Limit], ties: Ties, nonzeros: Mapping[str, sparse.Nonzeros]) -> Further:
+def _further(
+    limits: Sequence[Limit], ties: Ties, nonzeros: Mapping[str, sparse.Nonzeros], titles: Mapping[str, str]
+) -> Further:
     terms: dict[str, Term] = {}
     apart: dict[str, object] = {}
     sizes: list[int] = []
-    ids = {f"{role_of(at)}:segments": limit.segments for at, limit in enumerate(limits) if limit.segments is not None}
+    segments: dict[str, object] = {}
     for at, limit in enumerate(limits):
         role = role_of(at)
         terms[role] = Linear(limit.weights) if limit.usage is None else limit.usage
-        apart[f"{role}:at_least"], apart[f"{role}:at_most"] = limit.at_least, limit.at_most
+        apart.update({f"{role}:{end}": end_of(limit, end, titles[role]) for end in _ENDS})
         if limit.matrix is not None and role not in nonzeros:
             apart[f"{role}:matrix"] = limit.matrix
-        if isinstance(limit.segments, Tensor):
-            sizes += limit.segments.shape[:1]
-        elif isinstance(limit.segments, Sized):
-            sizes.append(len(limit.segments))
+        if (ids := ids_of(limit)) is not None:
+            segments[f"{role}:segments"] = limit.segments.given if isinstance(limit.segments, Labels) else ids
+        if isinstance(ids, Tensor):
+            sizes += ids.shape[:1]
+        elif isinstance(ids, Sized):
+            sizes.append(len(ids))
     if ties.matrix is not None and "P" not in nonzeros:
         apart[ties.matrix[0]] = ties.matrix[1]
     for role, matrix in nonzeros.items():
         apart[f"{role}:sparse"] = matrix.values
         sizes.append(matrix.shape[1])
     per_entry = [f"{role_of(at)}:{end}" for at, limit in enumerate(limits) if limit.cumulative for end in _ENDS]
-    return Further(terms, apart, sizes, ties.is_plan, ids, per_entry)
+    return Further(terms, apart, sizes, ties.is_plan, segments, per_entry, titles)
 
 
 def _limit_operands(
@@ -148,6 +157,7 @@ def _limit_operands(
 ) -> dict[str, Operand]:
     """Return a limit's ends with a value for each row, and its matrix or its ids."""
     length = problem.shape[-1]
+    title = caption_of(limit).title(role)
     ends = {f"{role}:{end}": problem.named(f"{role}:{end}") for end in _ENDS}
     if kind == "total":
         axes = arguments.axes
@@ -159,17 +169,17 @@ def _limit_operands(
         }
     operands: dict[str, Operand] = {}
     if kind == "segments":
-        ids, count = conversion.as_segments(limit.segments, limit.num_segments, problem.device)
+        ids, count = conversion.as_segments(ids_of(limit), limit.num_segments, problem.device)
         assert count is not None  # a Limit counts its groups when it is made
         if ids.shape[0] != length:
             raise ValueError(
-                f"the segments of {role} must have one id for each of the {length} entries, got {ids.shape[0]}"
+                f"the segments of {title} must have one id for each of the {length} entries, got {ids.shape[0]}"
             )
         operands[f"{role}:segments"] = ids
     elif kind == "matrix":
         shape = tuple(problem.named(f"{role}:matrix").shape) if nonzeros is None else nonzeros.shape
         if len(shape) < 2 or shape[-1] != length:
-            raise ValueError(f"the matrix of {role} must have shape (..., m, {length}), got {shape}")
+            raise ValueError(f"the matrix of {title} must have shape (..., m, {length}), got {shape}")
         count = shape[-2]
         if nonzeros is None:
             operands[f"{role}:matrix"] = problem.named(f"{role}:matrix").flatten(-2)

@@ -1,15 +1,19 @@
 """A limit as a caller states it."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from math import inf
-from typing import Any
+from typing import Any, TypeAlias
 
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import arrays, conversion
+from torch_conrap.frontend import arrays, conversion, labels
+from torch_conrap.frontend.labels import Labels
 from torch_conrap.frontend.options import Value
+from torch_conrap.problem.coupling import Caption
 from torch_conrap.terms import Linear, Term
+
+End: TypeAlias = Value | Mapping[Any, Value]
 
 _INSTEAD_OF_CUMULATIVE = {
     "matrix": "State the partial sums as rows of the matrix",
@@ -25,31 +29,37 @@ class Limit:
     ``(..., m, n)``, or a sparse one, limits ``matrix @ x``. A convex term as ``usage`` caps ``sum(usage(x))``.
     The ends have a last axis for the groups or the matrix's rows, and otherwise the shape of a budget.
     With ``cumulative=True`` it holds for every partial sum along ``dim``, and the ends broadcast like ``x``.
+    ``segments`` may be labels, and an end then a mapping from label to value. Errors and summaries use the ``name``.
 
-    >>> sectors = tc.Limit(segments=[0, 0, 1, 1], at_most=0.6)
+    >>> sectors = tc.Limit(segments=["tech", "tech", "oil", None], at_most={"tech": 0.6}, name="sectors")
     >>> tc.project_simplex(torch.tensor([0.6, 0.5, 0.1, 0.0]), limits=[sectors])
     tensor([0.3500, 0.2500, 0.2500, 0.1500])
     """
 
-    cumulative = False  # for the limits that were pickled without it
+    # For the limits that were pickled without them.
+    cumulative = False
+    name: str | None = None
 
     def __init__(
         self,
         weights: Value = 1.0,
         *,
-        at_least: Value = -inf,
-        at_most: Value = inf,
+        at_least: End = -inf,
+        at_most: End = inf,
         matrix: Value | None = None,
         usage: Term | None = None,
-        segments: Value | None = None,
+        segments: Value | Labels | None = None,
         num_segments: int | None = None,
         cumulative: bool = False,
+        name: str | None = None,
     ) -> None:
+        if not (name is None or isinstance(name, str)):
+            raise TypeError(f"name must be a string, got {name!r:.80}")
         if not isinstance(cumulative, bool):
             raise TypeError(f"cumulative must be True or False, got {cumulative!r:.80}")
-        for name, value in (("matrix", matrix), ("segments", segments), ("usage", usage)):
+        for kind, value in (("matrix", matrix), ("segments", segments), ("usage", usage)):
             if cumulative and value is not None:
-                raise ValueError(f"a cumulative Limit takes only weights, got {name}. {_INSTEAD_OF_CUMULATIVE[name]}.")
+                raise ValueError(f"a cumulative Limit takes only weights, got {kind}. {_INSTEAD_OF_CUMULATIVE[kind]}.")
         has_weights = not (conversion.is_number(weights) and weights == 1)
         given = {"weights": has_weights, "matrix": matrix is not None, "usage": usage is not None}
         if len(names := [name for name, is_given in given.items() if is_given]) > 1:
@@ -68,16 +78,32 @@ class Limit:
             raise ValueError("a Limit takes a matrix or segments, got both; the rows of a matrix can be any groups")
         if segments is None and num_segments is not None:
             raise ValueError(f"num_segments needs segments, got num_segments={num_segments!r} alone")
+        labelled = None if segments is None else labels.labels_of(segments, (at_least, at_most), num_segments)
+        title = Caption(name).title("a Limit")
         self.weights = weights
-        self.at_least = at_least
-        self.at_most = at_most
+        self.at_least = labels.by_label("at_least", at_least, labelled, title)
+        self.at_most = labels.by_label("at_most", at_most, labelled, title)
         self.matrix = matrix
         self.usage = usage
-        self.segments = segments
+        self.segments = segments if labelled is None else labelled
         self.num_segments = num_segments
         self.cumulative = cumulative
-        if segments is not None and num_segments is None:
+        self.name = name
+        if labelled is not None:
+            self.num_segments = len(labelled.groups)
+            if num_segments is not None and num_segments != self.num_segments:
+                raise ValueError(
+                    f"num_segments must be the number of labels, {self.num_segments}, got {num_segments!r}"
+                )
+        elif segments is not None and num_segments is None:
             self.num_segments = _count_of(segments)
+
+    @property
+    def groups(self) -> list[Hashable] | None:
+        """The label or the id of each group, in the order of the multipliers. None without ``segments``."""
+        if isinstance(self.segments, Labels):
+            return list(self.segments.groups)
+        return None if self.num_segments is None else list(range(self.num_segments))
 
     def __repr__(self) -> str:
         defaults = vars(Limit())
@@ -85,6 +111,22 @@ class Limit:
             name: x for name, x in vars(self).items() if type(x) is not type(defaults[name]) or x != defaults[name]
         }
         return f"Limit({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
+
+
+def caption_of(limit: Limit) -> Caption:
+    """Return what messages call a limit and its groups."""
+    return Caption(limit.name, limit.segments.texts if isinstance(limit.segments, Labels) else ())
+
+
+def end_of(limit: Limit, name: str, title: str) -> object:
+    """Return ``at_least`` or ``at_most`` by position. A mapping is read at each call, as its tensors may be learned."""
+    end = limit.at_least if name == "at_least" else limit.at_most
+    return labels.per_group(name, end, limit.segments, title) if isinstance(limit.segments, Labels) else end
+
+
+def ids_of(limit: Limit) -> Any:
+    """Return the id of each entry's group, or None."""
+    return limit.segments.ids if isinstance(limit.segments, Labels) else limit.segments
 
 
 def as_limits(limits: object) -> Sequence[Limit]:

@@ -15,6 +15,7 @@ class Further(NamedTuple):
     is_plan: bool = False
     ids: Mapping[str, object] = {}  # the segments of limits, by name
     per_entry: Sequence[str] = ()  # those of `apart` that broadcast like the entries: the ends of cumulative limits
+    titles: Mapping[str, str] = {}  # what errors call each limit, by role
 
 
 class Request(NamedTuple):

@@ -8,8 +8,9 @@ from torch import Tensor
 from torch_conrap.coupled import results
 from torch_conrap.errors import Status
 from torch_conrap.formulas import certificate
+from torch_conrap.functional.summary import summary_of
 from torch_conrap.graph.elementwise import finite_or
-from torch_conrap.problem import tables
+from torch_conrap.problem import captured_tensors, tables
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.reductions import widest_float
@@ -19,8 +20,10 @@ from torch_conrap.terms.base import Term, is_built_in
 class Solution:
     """The minimisers of a batch of problems, and what is known of them.
 
-    ``value`` and ``kkt_residual`` read the inputs when they are called, so call them before changing an input in place.
+    ``value``, ``kkt_residual`` and ``summary`` read the inputs, so call them before changing an input in place.
     """
+
+    _is_whole = False
 
     def __init__(self, problem: Problem, answer: Answer) -> None:
         self._problem = problem
@@ -75,6 +78,21 @@ class Solution:
         self._problem.require_storage(*self._answer)
         with torch.no_grad():
             return self._problem.restore_per_problem(self._residual())
+
+    def summary(self, index: int | tuple[int, ...] | None = None) -> str:
+        """Return a table of what binds, and at what price, in the problem at ``index`` of a batch.
+
+        For a batch with no ``index`` it counts the statuses, and how often each limit binds.
+
+        >>> print(tc.solve(tc.terms.Reciprocal([1.0, 4.0, 9.0]), 12, upper=5.25).summary())
+        status OPTIMAL, value 3.04762
+        3 entries: 2 free, 0 at the lower bound, 1 at the upper bound
+                used  at least  at most     price
+        budget    12        12       12  0.197531  binds
+        """
+        self._problem.require_storage(*self._answer)
+        with torch.no_grad(), captured_tensors.following(self._problem):
+            return summary_of(self._problem, self._answer, lambda: self.value, index, is_whole=self._is_whole)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_problem" if name == "_posed" else name: value for name, value in state.items()})

@@ -3,6 +3,7 @@
 Only this module gives an operand a position. Exported programs store those positions, so they never change.
 """
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from math import inf, nan
 from typing import Any, NamedTuple, TypeVar
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.methods import naming
 from torch_conrap.problem import known_answers
-from torch_conrap.problem.coupling import Coupling, LimitForm
+from torch_conrap.problem.coupling import Caption, Coupling, LimitForm
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.statement import Statement, operand_names
 from torch_conrap.terms import makers
@@ -161,14 +163,21 @@ def names_of(statement: Statement, flags: Sequence[bool]) -> tuple[str, ...]:
 
 def _to_text(coupling: Coupling) -> str:
     head = f"{coupling.matrix},{coupling.method},{coupling.result_rounding!r},{coupling.matrix_rounding!r}"
+    head = ",".join([head, *[_caption_as_text(caption.name, caption.groups) for caption in coupling.captions]])
     return _NEXT_LIMIT.join([head, *[f"{limit.kind} {makers.to_text(limit.usage)}" for limit in coupling.limits]])
+
+
+@pytorch_state.constant_when_compiling
+def _caption_as_text(name: str | None, groups: tuple[str, ...]) -> str:
+    return json.dumps([name, groups])
 
 
 def _from_text(text: str) -> Coupling:
     head, *limits = text.split(_NEXT_LIMIT)
-    matrix, method, *roundings = head.split(",")
+    matrix, method, result_rounding, matrix_rounding, *rest = head.split(",", 4)
+    captions = tuple([Caption(name, tuple(groups)) for name, groups in json.loads(f"[{''.join(rest)}]")])
     forms = [LimitForm(kind, *makers.from_text(usage)) for kind, usage in (limit.split(" ", 1) for limit in limits)]
-    return Coupling(tuple(forms), matrix, method, *map(float, roundings))
+    return Coupling(tuple(forms), matrix, method, float(result_rounding), float(matrix_rounding), captions)
 
 
 def _kind(operand: Operand) -> str:

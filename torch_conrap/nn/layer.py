@@ -1,11 +1,14 @@
 """The base of all modules: a function's arguments, held as parameters, buffers or plain attributes."""
 
-from collections.abc import Mapping
+import json
+import re
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torch_conrap.frontend.labels import Labels
 from torch_conrap.frontend.limits import Limit, as_limits
 from torch_conrap.frontend.options import check_option_names
 from torch_conrap.terms import Term
@@ -63,14 +66,67 @@ class HeldTerm(Layer):
 
 
 class HeldLimit(Layer):
-    """The same for a limit."""
+    """The same for a limit. Its name and labels are also in the buffer ``caption``, as the bytes of a JSON text."""
+
+    name: str | None = None
+    groups: tuple[Hashable, ...] = ()
+    texts: tuple[str, ...] = ()
 
     def __init__(self, limit: Limit) -> None:
         given = {name: value for name, value in vars(limit).items() if value is not None and value is not False}
-        super().__init__({}, **given)
+        given.pop("name", None)
+        groups = limit.segments.groups if isinstance(limit.segments, Labels) else ()
+        if isinstance(limit.segments, Labels):
+            given["segments"] = torch.tensor(limit.segments.ids, dtype=torch.int64)
+        super().__init__({}, **{name: HeldEnds(x) if isinstance(x, Mapping) else x for name, x in given.items()})
+        self._set_caption(limit.name, groups)
 
     def forward(self) -> Limit:
-        return Limit(**self.arguments({}))
+        given = self.arguments({})
+        if self.groups:
+            given |= {"segments": Labels(given["segments"], self.groups, self.texts), "num_segments": None}
+        return Limit(**given, name=self.name)
+
+    def extra_repr(self) -> str:
+        return super().extra_repr() + ("" if self.name is None else f", name={self.name!r}")
+
+    def _set_caption(self, name: str | None, groups: tuple[Hashable, ...]) -> None:
+        if name is None and not groups:
+            return
+        self.name, self.groups, self.texts = name, groups, tuple(map(str, groups))
+        text = json.dumps([name, [*map(_as_stored, groups)]])
+        device = next((buffer.device for buffer in self.buffers()), None)
+        self.register_buffer("caption", torch.tensor(list(text.encode()), dtype=torch.uint8, device=device))
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+        """Take the stored name and labels, and keep the present ones where none were stored."""
+        name, groups = self.name, self.groups
+        stored = state_dict.get(prefix + "caption")
+        if stored is not None and not stored.is_meta:
+            stored_name, labels = json.loads(bytes(stored.byte().tolist()))
+            own = {_as_stored(label): label for label in groups}
+            name = name if stored_name is None else stored_name
+            groups = tuple([own.get(label, label) for label in labels]) or groups
+        self._set_caption(name, groups)
+        if "caption" in self._buffers:
+            state_dict[prefix + "caption"] = self.caption
+        super()._load_from_state_dict(state_dict, prefix, *arguments)
+
+
+class HeldEnds(Layer):
+    """The same for a mapping from label to end. That of ``"oil"`` is held as ``of_oil``."""
+
+    def __init__(self, ends: Mapping[Hashable, object]) -> None:
+        names = [re.sub("[^A-Za-z0-9]", lambda sign: f"_{ord(sign[0]):x}_", str(label)) for label in ends]
+        super().__init__({}, **{f"of_{name}": end for name, end in zip(names, ends.values(), strict=True)})
+        self.labels = tuple(ends)
+
+    def forward(self) -> dict[Hashable, object]:
+        return dict(zip(self.labels, self.arguments({}).values(), strict=True))
+
+
+def _as_stored(label: Hashable) -> Hashable:
+    return label if type(label) in (str, int, float, bool) else str(label)
 
 
 def _held(name: str, value: object) -> object:
@@ -82,7 +138,7 @@ def _held(name: str, value: object) -> object:
 def _released(value: object) -> object:
     if isinstance(value, nn.ModuleList):
         return [limit() for limit in value]
-    return value() if isinstance(value, HeldTerm) else value
+    return value() if isinstance(value, (HeldTerm, HeldEnds)) else value
 
 
 def _describe(value: object) -> str:
