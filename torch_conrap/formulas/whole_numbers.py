@@ -224,18 +224,23 @@ def sifted(problem: Problem, _: None) -> dict[str, Tensor]:
     return {**stored, **found._asdict(), "start": start, "reach": reach}
 
 
-def gain_of_a_step(entries: Entries, x: Tensor, price: Tensor, price_size: Tensor) -> Tensor:
-    """Return how much each entry would gain by one step at a ``price`` per unit, relative to what cancels in that."""
+def best_step(problem: Problem, _: None) -> dict[str, Tensor]:
+    """Return the most that an entry of ``x`` gains by one step at its ``price``, relative to what cancels in that.
+
+    The price has the rounding of a sum of ``size``.
+    """
+    entries = problem.entries()
+    x, price = problem.named("x"), problem.named("price")
     least, most = box_of(entries)
     gains = []
     for way, start, is_allowed in ((-1, x, x < most), (1, x - 1, x > least)):
-        gain, size = way * price, price_size
+        gain, size = way * price, torch.abs(price) + problem.named("size")
         for part in entries.objective._parts():
             cost, rounding = _step(entries, part, start)
             gain, size = gain + way * cost, size + torch.abs(cost)
             gain = gain if rounding is None else gain - 2 * rounding  # the solver's own, and this one
-        gains.append(torch.where(entries.among_present(is_allowed & ~(gain <= 0)), gain / size, 0.0))
-    return torch.maximum(*gains)
+        gains.append(torch.where(entries.among_present(is_allowed & ~(gain <= 0)), finite_or(gain / size, 1.0), 0.0))
+    return {"gain": problem.reduction().max(torch.maximum(*gains))}
 
 
 def exchange_residual(problem: Problem, x: Tensor) -> Tensor:

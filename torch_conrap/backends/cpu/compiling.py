@@ -26,6 +26,7 @@ from torch_conrap.backends.cpu import signals, target
 _OPTIONS = {"error_model": "numpy", "_nrt": False}
 
 subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)
+inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
 
 
 class Callback(Protocol):

@@ -54,7 +54,7 @@ def _for_arguments(function: Callable[..., int], example: tuple[object, ...]) ->
 
     def subroutine(helper: FunctionType) -> object:
         if helper not in subroutines:
-            subroutines[helper] = compiling.subroutine(compiling.bound(helper, called_by(helper)))
+            subroutines[helper] = compiling.inlined(compiling.bound(helper, called_by(helper)))
         return subroutines[helper]
 
     bindings = called_by(function)

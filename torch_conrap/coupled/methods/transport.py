@@ -13,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled import batches, separable, tolerances
-from torch_conrap.coupled.methods import dual, multipliers
+from torch_conrap.coupled.methods import dual, multipliers, scaling
+from torch_conrap.coupled.methods.kernel import Kernel
 from torch_conrap.coupled.methods.proposal import Proposal
 from torch_conrap.coupled.patterns import Lines
 from torch_conrap.coupled.program import Program, largest
@@ -42,7 +43,7 @@ class _Scales(NamedTuple):
     size: Tensor  # of the largest slope
     own: Tensor  # the temperature at which a warmer plan is no smoother than the objective
     warmest: Tensor
-    is_uneven: Tensor  # whether some budget is far below another
+    is_uneven: Tensor  # whether some budget is far below another of its side
 
 
 def minimise(program: Program, answer: Answer) -> Proposal:
@@ -54,6 +55,10 @@ def minimise(program: Program, answer: Answer) -> Proposal:
     if start.any():  # a warm start must not cancel digits of the answer
         start = start * (largest(start.abs()) <= tolerances.LARGE_MULTIPLIER * scales.size)
         is_hard &= ~(dual.minimise(program, start, tolerance, 1).residual <= WARMER_PLAN)
+    elif program.entries.objective_traits.order == 0 and Kernel.of(program.problem) is None:
+        scaled, residual = scaling.multipliers_of(program, scales.own, tolerance)
+        is_near = (residual <= WARMER_PLAN) & scaled.sum(-1, keepdim=True).isfinite()
+        start, is_hard = torch.where(is_near, scaled, start), is_hard & ~is_near
 
     def directly(rest: Program, guess: Proposal) -> Proposal:
         return multipliers.solver_for(rest)(guess.multiplier, tolerance)
@@ -70,9 +75,8 @@ def _budgets(program: Program) -> list[Tensor]:
 
 
 def _is_uneven(program: Program) -> Tensor:
-    rows, columns = _budgets(program)
-    least = WARMER_PLAN**2 * torch.maximum(largest(rows), largest(columns))
-    return torch.logical_or(*(((each > 0) & (each < least)).any(-1, keepdim=True) for each in (rows, columns)))
+    rows, columns = ((each > 0) & (each < WARMER_PLAN**2 * largest(each)) for each in _budgets(program))
+    return rows.any(-1, keepdim=True) | columns.any(-1, keepdim=True)
 
 
 def _scales(program: Program) -> _Scales:

@@ -6,12 +6,14 @@ Around a cycle of unit moves the charges cancel, so no such cycle lowers the cos
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import tolerances
+from torch_conrap.backends import dispatch
+from torch_conrap.backends.tasks import Task
+from torch_conrap.coupled import separable, tolerances
 from torch_conrap.coupled.program import Program, largest
 from torch_conrap.errors import Status
-from torch_conrap.formulas import whole_numbers
+from torch_conrap.formulas.whole_numbers import best_step
 from torch_conrap.formulas.certificate import end_in_force
-from torch_conrap.problem.problem import Answer
+from torch_conrap.problem.problem import Answer, Problem
 
 
 def judged(program: Program, answer: Answer) -> Answer:
@@ -20,18 +22,25 @@ def judged(program: Program, answer: Answer) -> Answer:
     low, high = program.ends()
     multiplier = answer.multiplier * torch.where(answer.multiplier > 0, totals == high, totals == low)
     tolerance = tolerances.EXACT_BY_AUTOGRAD if program.has_user_term else tolerances.EXACT
-    status = answer.status.masked_fill(residual(program, answer.x, multiplier) <= tolerance, Status.OPTIMAL)
+    passes = _residual(program, answer.x, multiplier, totals, may_use_kernel=True) <= tolerance
+    status = answer.status.masked_fill(passes, Status.OPTIMAL)
     return answer._replace(multiplier=multiplier + 0.0, status=status)
 
 
 def residual(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
     """Return the most that a step gains, relative to its cost and charges, or 1 if a row misses its end."""
+    return _residual(program, x, multiplier, program.totals(x), may_use_kernel=False)
+
+
+def _residual(program: Program, x: Tensor, multiplier: Tensor, totals: Tensor, *, may_use_kernel: bool) -> Tensor:
     low, high = program.ends()
-    totals = program.totals(x)
     missed = totals - end_in_force(totals, low.ceil(), high.floor(), multiplier)
-    jacobian = program.jacobian(x)
-    # Prices are passed from one outer row to the next, so each has the rounding of the largest.
-    passed_on = [own.abs() for limit, own in program.by_limit(multiplier) if limit is not program.inner]
-    size = jacobian.transposed(multiplier.abs()) + largest(torch.cat([torch.zeros_like(x[..., :1]), *passed_on], -1))
-    gains = whole_numbers.gain_of_a_step(program.entries, x, jacobian.transposed(multiplier), size)
-    return torch.maximum(largest(gains), largest(missed.abs().clamp(max=1.0))).clamp(min=0.0)
+    # Prices are passed from one outer row to the next, so each has the rounding of them all.
+    passed_on = [own for limit, own in program.by_limit(multiplier) if limit is not program.inner]
+    size = torch.cat([torch.zeros_like(x[..., :1]), *passed_on], -1).norm(dim=-1, keepdim=True)
+    own = separable.problem_of(program, [program.problem.term_as_given("objective")])
+    own = Problem(own.statement._replace(method=None), own.operands | {"x": x})
+    is_compiled = may_use_kernel and dispatch.backend_for(own.statement, own.device) is dispatch.BACKENDS["numba"]
+    inputs = {"price": program.jacobian(x).transposed(multiplier), "size": size}
+    found = dispatch.BACKENDS["numba" if is_compiled else "torch"].evaluate(Task(best_step, own.statement), own, inputs)
+    return torch.maximum(found["gain"], largest(missed.abs().clamp(max=1.0))).clamp(min=0.0)

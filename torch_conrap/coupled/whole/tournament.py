@@ -1,7 +1,7 @@
 """For each pair of columns, the row in which it is cheapest to move a unit from one to the other.
 
 Rows come in blocks, which are the leaves of a binary tree. Each node has the least cost below it for every pair.
-So a change costs a pass over one block and a walk to the root, however many rows there are. These are compiled loops.
+So a change costs a pass over part of one block and a walk to the root. These are compiled loops.
 """
 
 from math import inf
@@ -9,63 +9,76 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torch_conrap.coupled.running_sums import Floats
+from torch_conrap.coupled.nesting import Floats, Places
 
 # A block has this many rows for each column. The tree then takes half the memory of the plan.
 _ROWS_PER_COLUMN = 4
 
 
 class Tournament(NamedTuple):
-    """The costs of one plan's next steps. A step that the bounds forbid has a rise of inf, or a fall of -inf."""
+    """The tree of one plan. A *holder* is an entry that can give up a unit."""
 
-    rows: int
     columns: int
     block: int  # its number of rows
     leaves: int
-    rises: Floats  # the cost of one more unit in each entry
-    falls: Floats  # the cost of its last unit. Each block is transposed, since it is searched by column.
     nodes: Floats  # the root first, and the leaves last
+    counts: Places  # of the holders in each leaf and column
+    # The row of each holder, and the cost of its last unit. All first holders come before all second ones.
+    holders: Places
+    held_falls: Floats
+    rises: Floats  # the cost of each entry's next unit, or inf
+    falls: Floats  # the cost of each one's last unit, or -inf, in the row at hand
 
 
 def empty_tournament(rows: int, columns: int) -> Tournament:
     """Return the memory for a plan."""
     block = min(rows, _ROWS_PER_COLUMN * columns)
     leaves = -(-rows // block)
-    sizes = rows * columns, leaves * block * columns, (2 * leaves - 1) * columns**2
-    return Tournament(rows, columns, block, leaves, *map(np.empty, sizes))
+    return Tournament(
+        columns,
+        block,
+        leaves,
+        nodes=np.empty((2 * leaves - 1) * columns**2),
+        counts=np.empty(leaves * columns, np.int64),
+        holders=np.empty(block * leaves * columns, np.int64),
+        held_falls=np.empty(block * leaves * columns),
+        rises=np.empty(rows * columns),
+        falls=np.empty(columns),
+    )
 
 
-def first_fall(tree: Tournament, row: int) -> int:
-    """Return where the falls of a row begin. They are a block's length apart."""
-    return row + row // tree.block * tree.block * (tree.columns - 1)
+def clear(tree: Tournament) -> None:
+    """Take all rows out of the leaves."""
+    pairs = tree.columns * tree.columns
+    for at in range((tree.leaves - 1) * pairs, (2 * tree.leaves - 1) * pairs):
+        tree.nodes[at] = inf
+    for at in range(tree.leaves * tree.columns):
+        tree.counts[at] = 0
+
+
+def enter(tree: Tournament, row: int) -> None:
+    """Put the row at hand into its leaf."""
+    leaf, first = row // tree.block, row * tree.columns
+    for source in range(tree.columns):
+        fall = tree.falls[source]
+        if fall > -inf:
+            _add_holder(tree, leaf * tree.columns + source, row, fall)
+            at = ((tree.leaves - 1 + leaf) * tree.columns + source) * tree.columns
+            for target in range(tree.columns):
+                tree.nodes[at + target] = lesser(tree.rises[first + target] - fall, tree.nodes[at + target])
 
 
 def play(tree: Tournament) -> None:
-    """Fill in all nodes."""
-    columns = tree.columns
-    pairs = columns * columns
-    nodes = tree.nodes
-    for leaf in range(tree.leaves):
-        node = (tree.leaves - 1 + leaf) * pairs
-        first = leaf * tree.block
-        for source in range(columns):
-            at = node + source * columns
-            for target in range(columns):
-                nodes[at + target] = inf
-            falls = first * columns + source * tree.block - first
-            for row in range(first, min(first + tree.block, tree.rows)):
-                fall = tree.falls[falls + row]
-                if fall > -inf:
-                    for target in range(columns):
-                        nodes[at + target] = _lesser(tree.rises[row * columns + target] - fall, nodes[at + target])
+    """Fill in the nodes above the leaves."""
+    pairs = tree.columns * tree.columns
     for parent in range(tree.leaves - 2, -1, -1):
         left = (2 * parent + 1) * pairs
         for pair in range(pairs):
-            nodes[parent * pairs + pair] = _lesser(nodes[left + pair], nodes[left + pairs + pair])
+            tree.nodes[parent * pairs + pair] = lesser(tree.nodes[left + pair], tree.nodes[left + pairs + pair])
 
 
 def winner(tree: Tournament, source: int, target: int) -> int:
-    """Return the row that has the root's cost."""
+    """Return a row that has the root's cost."""
     pairs = tree.columns * tree.columns
     pair = source * tree.columns + target
     node = 0
@@ -75,21 +88,54 @@ def winner(tree: Tournament, source: int, target: int) -> int:
     return _best_in(tree, node - (tree.leaves - 1), source, target, tree.nodes[pair])[0]
 
 
-def change(tree: Tournament, row: int, column: int, rise: float, fall: float) -> None:
-    """Give an entry new costs."""
-    rises, falls = row * tree.columns, first_fall(tree, row)
-    old_rise, old_fall = tree.rises[rises + column], tree.falls[falls + column * tree.block]
-    tree.rises[rises + column], tree.falls[falls + column * tree.block] = rise, fall
-    leaf = row // tree.block
+def update(tree: Tournament, row: int, column: int, rise: float, fall: float) -> None:
+    """Give an entry of the row at hand new costs."""
+    leaf, first = row // tree.block, row * tree.columns
+    old_rise, old_fall = tree.rises[first + column], tree.falls[column]
+    tree.rises[first + column], tree.falls[column] = rise, fall
+    if old_fall > -inf:
+        _drop_holder(tree, leaf * tree.columns + column, row)
+    if fall > -inf:
+        _add_holder(tree, leaf * tree.columns + column, row, fall)
     for other in range(tree.columns):
-        other_rise, other_fall = tree.rises[rises + other], tree.falls[falls + other * tree.block]
+        other_rise, other_fall = tree.rises[first + other], tree.falls[other]
         if other != column and fall != old_fall and other_rise < inf:
             _replay(tree, leaf, column, other, other_rise - old_fall, other_rise - fall)
         if other != column and rise != old_rise and other_fall > -inf:
             _replay(tree, leaf, other, column, old_rise - other_fall, rise - other_fall)
 
 
-def _replay(tree: Tournament, leaf: int, source: int, target: int, before: float, after: float) -> None:
+def holder_place(tree: Tournament, leaf_and_column: int, slot: int) -> int:
+    """Return where a holder is kept."""
+    return slot * tree.leaves * tree.columns + leaf_and_column
+
+
+def lesser(one: float, other: float) -> float:
+    """Do as ``min``, in a form that becomes one instruction."""
+    return one if one < other else other
+
+
+def _add_holder(tree: Tournament, leaf_and_column: int, row: int, fall: float) -> None:
+    at = holder_place(tree, leaf_and_column, tree.counts[leaf_and_column])
+    tree.holders[at], tree.held_falls[at] = row, fall
+    tree.counts[leaf_and_column] += 1
+
+
+def _drop_holder(tree: Tournament, leaf_and_column: int, row: int) -> None:
+    slot = 0
+    while tree.holders[holder_place(tree, leaf_and_column, slot)] != row:
+        slot += 1
+    tree.counts[leaf_and_column] -= 1
+    at, last = (
+        holder_place(tree, leaf_and_column, slot),
+        holder_place(tree, leaf_and_column, tree.counts[leaf_and_column]),
+    )
+    tree.holders[at], tree.held_falls[at] = tree.holders[last], tree.held_falls[last]
+
+
+def _replay(
+    tree: Tournament, leaf: int, source: int, target: int, before: float, after: float
+) -> None:
     """Carry the change in one row's cost for a pair up the tree."""
     pairs = tree.columns * tree.columns
     pair = source * tree.columns + target
@@ -104,26 +150,19 @@ def _replay(tree: Tournament, leaf: int, source: int, target: int, before: float
         if node == 0:
             return
         sibling = node + 1 if node & 1 else node - 1
-        best = _lesser(tree.nodes[sibling * pairs + pair], best)
+        best = lesser(tree.nodes[sibling * pairs + pair], best)
         node = (node - 1) >> 1
 
 
-def _best_in(tree: Tournament, leaf: int, source: int, target: int, least: float) -> tuple[int, float]:
-    """Return the first of a block's cheapest rows, and its cost. None is below ``least``."""
-    first = leaf * tree.block
-    falls = first * tree.columns + source * tree.block - first
-    best_row, best = first, inf
-    for row in range(first, min(first + tree.block, tree.rows)):
-        fall = tree.falls[falls + row]
-        if fall > -inf:
-            cost = tree.rises[row * tree.columns + target] - fall
-            if cost < best:
-                best_row, best = row, cost
-                if best <= least:
-                    break
+def _best_in(
+    tree: Tournament, leaf: int, source: int, target: int, least: float
+) -> tuple[int, float]:
+    """Return the cheapest row of a block, and its cost. None is below ``least``."""
+    best_row, best = 0, inf
+    for slot in range(tree.counts[leaf * tree.columns + source]):
+        at = holder_place(tree, leaf * tree.columns + source, slot)
+        cost = tree.rises[tree.holders[at] * tree.columns + target] - tree.held_falls[at]
+        best_row, best = tree.holders[at] if cost < best else best_row, lesser(cost, best)
+        if best <= least:
+            break
     return best_row, best
-
-
-def _lesser(one: float, other: float) -> float:
-    """Do as ``min``, in a form that becomes one vector instruction."""
-    return one if one < other else other
