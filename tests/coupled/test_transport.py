@@ -263,3 +263,24 @@ def test_a_sparse_plan_that_is_narrowly_infeasible_says_so():
     mask[:20, 20:] = False
     with pytest.raises(tc.InfeasibleError):
         tc.soft_assignment(normal(64, 64), rows, 1.0, mask=mask, sparse=True, temperature=0.1)
+
+
+@pytest.mark.parametrize("shape", [(2, 2), (40, 30)])
+def test_a_fault_in_the_objective_of_a_plan_is_reported(shape):
+    def status(term, **options):
+        return tc.solve_transport(term, 1.0, shape[0] / shape[1], on_failure="nan", **options).status
+
+    cost, spoilt = normal(*shape), torch.arange(shape[0] * shape[1]).view(shape) == 1
+    with_nan = cost.masked_fill(spoilt, torch.nan)
+    assert status(tc.terms.Quadratic(1.0, with_nan)) == status(tc.terms.Linear(with_nan)) == tc.Status.NAN_INPUT
+    assert status(tc.terms.Quadratic(1 - 2 * spoilt.double(), cost)) == tc.Status.INVALID
+    assert status(tc.terms.Linear(cost), mask=cost > 99) == tc.Status.EMPTY
+    assert tc.soft_assignment(with_nan, sparse=True).isnan().all()
+    with pytest.raises(tc.InvalidProblemError, match="temperature"):
+        tc.soft_assignment(cost, sparse=True, temperature=-1.0)
+
+
+def test_a_bias_and_long_columns_take_no_warmer_plans():
+    scores = normal(20500, 20) + 20 * normal(20)
+    found = tc.solve_transport(tc.terms.Entropy(linear=-scores), 1.0, 1025.0)
+    assert found.iterations <= 3 and found.kkt_residual() < 1e-12

@@ -36,11 +36,8 @@ def budget_status(problem: Problem) -> Tensor:
     return dispatch.run(budget_problem(problem, "nan")).answer.status
 
 
-def statuses(program: Program, *, is_thorough: bool) -> Tensor:
-    """Return each problem's status, with ``UNSOLVED`` for those that are worth solving.
-
-    Unless it ``is_thorough`` it may pass over what any one-budget solve would find wrong with the objective or the box.
-    """
+def statuses(program: Program) -> Tensor:
+    """Return each problem's status, with ``UNSOLVED`` for those that are worth solving."""
     found = [(is_bad, Status.NAN_INPUT) for is_bad in _not_finite(program)]
     for limit in program.stated[1:]:
         if not (limit.high - limit.low >= 0).all():  # which is also false for NaN, and for equal infinities
@@ -57,7 +54,7 @@ def statuses(program: Program, *, is_thorough: bool) -> Tensor:
         found.append((_totals_differ(program), Status.INFEASIBLE))
     found = [(is_found, code) for is_found, code in found if is_found.any()]
     status = torch.full((program.count, 1), UNSOLVED, device=program.problem.device)
-    if found or is_thorough:
+    if found or not (program.is_plan and _is_plainly_sound(program)):
         own = budget_status(program.problem)
         status = torch.where((own == Status.UNBOUNDED) | (own == Status.OPTIMAL), status, own)
     for is_found, code in sorted(found, key=lambda pair: _PRECEDENCE.index(pair[1])):
@@ -69,6 +66,19 @@ def statuses(program: Program, *, is_thorough: bool) -> Tensor:
 def has_no_range(limit: Constraint) -> Tensor:
     """Tell which rows' ends leave no real number between them."""
     return (limit.low > limit.high) | (limit.low == inf) | (limit.high == -inf)
+
+
+def _is_plainly_sound(program: Program) -> bool:
+    """Tell, without a one-budget solve, that one would find no fault with the objective or the box."""
+    entries = program.entries
+    if program.has_user_term:
+        return False
+    score = entries.objective_traits.score
+    # A score of -inf is padding. The largest of each shows a NaN as well.
+    sizes = [value.amax() if name == score else value.sum() for name, value in entries.objective.parameters().items()]
+    rules = [holds for holds, _ in entries.objective.requirements().values()]
+    rules += [entries.floor < entries.ceiling, entries.among_present(entries.floor < inf).any(-1)]
+    return all(map(isfinite, sizes)) and all(rule.all() for rule in rules)
 
 
 def _totals_differ(program: Program) -> Tensor:

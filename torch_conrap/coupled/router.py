@@ -81,7 +81,7 @@ def minimise(problem: Problem) -> Answer:
     if program.coupling.method in (tasks.SYSTEM, tasks.STEEP_SYSTEM):
         return adjoint.answer_of(program)
     route = _route(program)
-    status = checks.statuses(program, is_thorough=not (program.is_plan and program.outer))
+    status = checks.statuses(program)
     program, is_indefinite = definiteness.mended(program)
     status = status.masked_fill(is_indefinite & (status == UNSOLVED), Status.INVALID)
     x = problem.tensor(0.0).expand(problem.shape)
@@ -187,8 +187,6 @@ def _finished(factor: type[kkt.Factorisation], steps: int, program: Program, ans
 
 def _by_engine(program: Program, answer: Answer) -> Answer:
     """Run the engine, then look for a proof of failure, and only where there is none let the engine run on."""
-    if program.is_plan:
-        answer = answer._replace(status=checks.statuses(program, is_thorough=True))
     factor = kkt.factorisation_for(program) if program.is_plan else SparseLU
     first = partial(_attempt, _Stage("the engine", lambda rest, _: successive.minimise(rest), _ENGINE_FINISH), factor)
     is_wanted = answer.status == UNSOLVED
