@@ -32,7 +32,8 @@ SECTORS = {
 torch.manual_seed(0)
 torch.set_default_dtype(torch.float64)
 table = load_sp500_dataset()[" ".join(SECTORS.values()).split()]
-sector = torch.tensor([number for number, stocks in enumerate(SECTORS.values()) for _ in stocks.split()])
+sector = [name for name, stocks in SECTORS.items() for _ in stocks.split()]
+sectors = tc.Limit(segments=sector, at_most=SECTOR_CAP, name="sectors")
 prices = torch.tensor(table.to_numpy())
 daily = prices[1:] / prices[:-1] - 1
 equal = torch.full_like(prices[0], 1 / len(sector))
@@ -55,16 +56,14 @@ def forecast(model: nn.Module, months: Tensor) -> Tensor:
     return 0.02 * model(features[months]).squeeze(-1)
 
 
-def markowitz(model: nn.Module) -> Policy:
-    def rebalance(months: Tensor, held: Tensor) -> Tensor:
-        limits = [
-            tc.Limit(segments=sector, at_most=SECTOR_CAP),
-            tc.Limit(usage=tc.terms.Absolute(1.0, held), at_most=TURNOVER),
-        ]
-        risk, cost = RISK_AVERSION * covariance[months], tc.terms.Absolute(FEE, held)
-        return tc.solve_qp(risk, -forecast(model, months), 1.0, lower=0.0, upper=CAP, cost=cost, limits=limits).x
+def rebalanced(model: nn.Module, months: Tensor, held: Tensor) -> tc.Solution:
+    limits = [sectors, tc.Limit(usage=tc.terms.Absolute(1.0, held), at_most=TURNOVER, name="turnover")]
+    risk, cost = RISK_AVERSION * covariance[months], tc.terms.Absolute(FEE, held)
+    return tc.solve_qp(risk, -forecast(model, months), 1.0, lower=0.0, upper=CAP, cost=cost, limits=limits)
 
-    return rebalance
+
+def markowitz(model: nn.Module) -> Policy:
+    return lambda months, held: rebalanced(model, months, held).x
 
 
 def backtest(policy: Policy, months: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -112,8 +111,14 @@ for name, (net, traded, _) in results.items():
     bottom.plot(dates[test.numpy()], (1 + net).cumprod(0), label=name)
 print(f"Over {len(test)} months, each Sharpe ratio has a standard error of about {(12 / len(test)) ** 0.5:.1f}.")
 
-by_sector = torch.zeros(len(SECTORS), len(test)).index_add(0, sector, results["end to end"][2].T)
-top.stackplot(dates[test.numpy()], by_sector, labels=SECTORS, step="post")
+# The same decisions again, as one batch, to see which limits shaped them.
+weights = results["end to end"][2]
+grown = weights * (1 + returns[test])
+decisions = rebalanced(end_to_end, test, torch.cat([equal[None], (grown / grown.sum(-1, keepdim=True))[:-1]]))
+print(f"\nAll months, end to end:\n{decisions.summary()}\n\nThe last month:\n{decisions.summary(-1)}\n")
+
+by_sector = [weights[:, [own == name for own in sector]].sum(-1) for name in sectors.groups]
+top.stackplot(dates[test.numpy()], by_sector, labels=sectors.groups, step="post")
 top.legend(fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
 top.set(ylabel="weights, end to end", ylim=(0, 1))
 bottom.set(ylabel="growth of 1")

@@ -1,4 +1,4 @@
-"""Learn how advertising channels saturate from the way that past budgets were split among them."""
+"""Learn how advertising channels saturate from the way that past budgets were split among them, and plan the next."""
 
 import matplotlib.pyplot as plt
 import torch
@@ -7,6 +7,7 @@ import torch_conrap as tc
 
 torch.manual_seed(0)
 CHANNELS = ["search", "social", "video", "radio"]
+MEDIA = ["online", "online", "broadcast", "broadcast"]
 true_scale, true_half = torch.tensor([3.0, 4.0, 8.0, 2.0]), torch.tensor([0.5, 1.5, 6.0, 2.5])
 
 # Each week has its own budget and its own audience in each channel. The past splits are the best ones, plus noise.
@@ -36,6 +37,14 @@ for at, name in enumerate(CHANNELS):
     curves.plot(grid, true_curves[:, at], color="black", linestyle=":")
 curves.set(title="Learned returns (dotted: true)", xlabel="spend", ylabel="return")
 curves.legend()
+
+# The next plan has rules besides its budget. A price is the return that one more unit of that rule's end would bring.
+media = tc.Limit(segments=MEDIA, at_most={"online": 3.5}, name="media")
+contract = tc.Limit(segments=CHANNELS, at_least={"radio": 2.0}, name="contract")
+plan = tc.solve(tc.terms.Saturation(scale, half), 12.0, limits=[media, contract])
+print("\nThe plan:", ", ".join(f"{name} {spend:.2f}" for name, spend in zip(CHANNELS, plan.x, strict=True)))
+print(plan.summary(), end="\n\n")
+
 totals = torch.linspace(0, 20, 200)
 splits.stackplot(totals, tc.solve(tc.terms.Saturation(scale, half), totals[:, None]).x.T)
 splits.set(title="The best split of each budget", xlabel="budget", ylabel="spend")

@@ -141,7 +141,11 @@ def test_the_gradient_is_that_of_the_continuous_problem():
 class Both(torch.nn.Module):
     def forward(self, y):
         found = tc.solve_integer(T.SquaredDistance(3 * y), 7.5, sense="<=", lower=-1)
-        return found.x + found.value.unsqueeze(-1) + tc.round_to_sum(2 * y)
+        stock = tc.solve_integer(T.SquaredDistance(3 * y), limits=[tc.Limit(cumulative=True, at_most=6.5)])
+        scores = torch.stack([y, y.sin()], -1)
+        plan = tc.solve_transport(T.SquaredDistance(4 * scores), 3, 8.5, column_sense="<=", integer=True)
+        plans = plan.x + tc.soft_assignment(scores, hard=True) + plan.kkt_residual()[..., None, None]
+        return found.x + (found.value + stock.value).unsqueeze(-1) + tc.round_to_sum(2 * y) + stock.x + plans[..., 0]
 
 
 def test_both_work_under_transforms_compilers_and_export():

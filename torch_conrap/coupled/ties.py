@@ -22,9 +22,9 @@ from torch_conrap.terms import Quadratic
 def may_be_smaller(program: Program, answer: Answer) -> Tensor:
     """Tell where entries that could move towards 0 at no cost are far larger than anything asks for."""
     x = answer.x
-    size = largest(x.abs())
     if program.entries.objective_traits.score:  # such a term is strictly convex
-        return torch.zeros_like(size, dtype=torch.bool)
+        return torch.zeros_like(answer.status, dtype=torch.bool)
+    size = largest(x.abs())
     asked = _asked_by_rows(program, answer)
     is_far = (answer.status == Status.OPTIMAL) & (size > tolerances.FAR_TIE * asked)
     if not is_far.any():

@@ -1,6 +1,8 @@
 """The factorisation for a batch with few outer rows: ``v`` and the inner rows are eliminated, and the rest is dense."""
 
 from collections.abc import Callable
+from functools import reduce
+from operator import add
 
 import torch
 from torch import Tensor
@@ -30,6 +32,8 @@ _FILL = 16
 # BLAS leaves one tall product to one thread, so from this height on it is cut into parts.
 _TALL = 2048
 _PARTS = 16
+# The allocator reuses a temporary of this size. A larger one is mapped afresh, which takes as long as the product.
+_REUSED_ENTRIES = 2**20
 # LAPACK is called once for each system. For this many, of at most this size, whole-batch operations are faster.
 _MANY_SYSTEMS = 2048
 _TINY_SYSTEM = 8
@@ -84,7 +88,7 @@ class Complement:
         self.between = between
         self.weak_pivots: Tensor | None = None  # how many the last factorisation had, if it looked
         self.scale = whole.diagonal(dim1=-2, dim2=-1)  # a dependent row cancels to the rounding of this
-        self.matrix = whole - _column_products(between, between * self.inner_inverse.unsqueeze(-1))
+        self.matrix = whole - _weighted_gram(between, self.inner_inverse)
 
     def factored(self, binds: Tensor, added: Tensor, *, drops_dependent: bool = False) -> Callable[[Tensor], Tensor]:
         """Return what solves with the matrix plus a diagonal, on the rows that bind."""
@@ -202,6 +206,13 @@ def _gram(one: Pattern, other: Pattern, weight: Tensor) -> Tensor:
     assert isinstance(one, Groups) and isinstance(other, Groups)
     shape = one.count + 1, other.count + 1
     return added_by_id(weight, one.ids * shape[1] + other.ids, shape[0] * shape[1]).unflatten(-1, shape)[..., :-1, :-1]
+
+
+def _weighted_gram(matrix: Tensor, weights: Tensor) -> Tensor:
+    """Return ``matrix.mT @ diag(weights) @ matrix``."""
+    height = max(_TALL, _REUSED_ENTRIES // max(matrix.shape[-1], 1))
+    slices = zip(matrix.split(height, -2), weights.split(height, -1), strict=True)
+    return reduce(add, (_column_products(rows, rows * own.unsqueeze(-1)) for rows, own in slices))
 
 
 def _column_products(one: Tensor, other: Tensor) -> Tensor:

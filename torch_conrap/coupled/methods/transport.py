@@ -48,22 +48,30 @@ class _Scales(NamedTuple):
 
 def minimise(program: Program, answer: Answer) -> Proposal:
     """Solve, from the multipliers of ``answer`` if those are close."""
+    tolerance = tolerances.of_rows(program.problem.statement)
+    found = Proposal.rough(answer.x, answer.multiplier, 0)
+    if not answer.multiplier.any() and _is_entropy(program) and Kernel.of(program.problem) is None:
+        start, residual = scaling.multipliers_of(program, _even_plan(program)[1], tolerance)
+        is_near = (residual <= WARMER_PLAN) & start.sum(-1, keepdim=True).isfinite()
+        found = batches.on_some(is_near, _directly, program, found._replace(multiplier=start))
+        found = found._replace(multiplier=torch.where(found.residual <= tolerance, found.multiplier, 0.0))
+    return batches.on_some(~(found.residual <= tolerance) & ~found.is_infeasible, _by_temperature, program, found)
+
+
+def _directly(program: Program, guess: Proposal) -> Proposal:
+    return multipliers.solver_for(program)(guess.multiplier, tolerances.of_rows(program.problem.statement))
+
+
+def _by_temperature(program: Program, guess: Proposal) -> Proposal:
+    """Solve a warm plan directly, and cool the others."""
     scales = _scales(program)
     tolerance = tolerances.of_rows(program.problem.statement)
     is_hard = (scales.warmest > scales.own) | scales.is_uneven
-    start = answer.multiplier
+    start = guess.multiplier
     if start.any():  # a warm start must not cancel digits of the answer
         start = start * (largest(start.abs()) <= tolerances.LARGE_MULTIPLIER * scales.size)
         is_hard &= ~(dual.minimise(program, start, tolerance, 1).residual <= WARMER_PLAN)
-    elif program.entries.objective_traits.order == 0 and Kernel.of(program.problem) is None:
-        scaled, residual = scaling.multipliers_of(program, scales.own, tolerance)
-        is_near = (residual <= WARMER_PLAN) & scaled.sum(-1, keepdim=True).isfinite()
-        start, is_hard = torch.where(is_near, scaled, start), is_hard & ~is_near
-
-    def directly(rest: Program, guess: Proposal) -> Proposal:
-        return multipliers.solver_for(rest)(guess.multiplier, tolerance)
-
-    found = batches.on_some(~is_hard, directly, program, Proposal.rough(answer.x, start, 0))
+    found = batches.on_some(~is_hard, _directly, program, Proposal.rough(guess.x, start, 0))
     is_left = ~(found.residual <= tolerance) & ~found.is_infeasible
     return batches.on_some(
         is_left, lambda rest, _: _cooled(rest, scales if rest is program else _scales(rest)), program, found
@@ -79,20 +87,24 @@ def _is_uneven(program: Program) -> Tensor:
     return rows.any(-1, keepdim=True) | columns.any(-1, keepdim=True)
 
 
-def _scales(program: Program) -> _Scales:
+def _even_plan(program: Program) -> tuple[Tensor, Tensor]:
+    """Return the scales ``even`` and ``own``, which take no pass over the costs."""
     entries = program.entries
     lines = program.inner.pattern
     assert isinstance(lines, Lines)
     even = _budgets(program)[program.limits.index(program.inner)].mean(-1, keepdim=True) / lines.shape[lines.axis]
     even = entries.clamp(torch.minimum(even, finite_or((entries.floor + entries.ceiling) / 2, even)))
+    own = finite_or(even * entries.objective.second_derivative(even), 0.0).abs().mean(-1, keepdim=True)
+    return even.expand(program.count, -1), own.expand(program.count, 1)
+
+
+def _scales(program: Program) -> _Scales:
+    entries = program.entries
+    even, own = _even_plan(program)
     slopes = entries.slope(entries.objective, even).expand(program.count, program.length)
     lowest, highest = slopes.amin(-1, keepdim=True), largest(slopes)
     if entries.present is not None or not (highest - lowest).isfinite().all():
         lowest, highest = (way * largest(entries.keep(finite_or(way * slopes, -inf), -inf)) for way in (-1, 1))
-    own = (
-        finite_or(even * entries.objective.second_derivative(even), 0.0).abs().mean(-1, keepdim=True).expand_as(highest)
-    )
-    even = even.expand(program.count, -1)
     size = finite_or(torch.maximum(highest, -lowest), 0.0) + own
     return _Scales(
         even, slopes, size, own, finite_or(highest - lowest, 0.0) / _EASY_SPREAD, _is_uneven(program).expand_as(own)
@@ -101,13 +113,18 @@ def _scales(program: Program) -> _Scales:
 
 def _takes_barrier(program: Program, scales: _Scales) -> bool:
     """Tell whether the objective is quadratic, or an entropy under uneven budgets. A barrier is slower, but surer."""
-    objective = program.entries.objective
-    if program.entries.floor.any() or program.entries.objective_traits.is_quadratic:
+    if program.entries.objective_traits.is_quadratic:
         return not program.entries.floor.any()
-    is_entropy = torch.isclose(scales.even / 2 * objective.second_derivative(scales.even / 2), scales.own) & (
-        scales.own > 0
-    )
-    return bool(scales.is_uneven.any() and is_entropy.all())
+    return bool(scales.is_uneven.any()) and _is_entropy(program)
+
+
+def _is_entropy(program: Program) -> bool:
+    """Tell whether the objective is an entropy at the temperature ``own``, on entries that can fall to 0."""
+    entries = program.entries
+    if entries.floor.any() or entries.objective_traits.is_quadratic:
+        return False
+    even, own = _even_plan(program)
+    return bool((torch.isclose(even / 2 * entries.objective.second_derivative(even / 2), own) & (own > 0)).all())
 
 
 def _warmer(program: Program, even: Tensor, linear: Tensor, temperature: Tensor, *, has_barrier: bool) -> Program:

@@ -11,8 +11,8 @@ from torch_conrap.backends.tasks import Task
 from torch_conrap.coupled import separable, tolerances
 from torch_conrap.coupled.program import Program, largest
 from torch_conrap.errors import Status
-from torch_conrap.formulas.whole_numbers import best_step
 from torch_conrap.formulas.certificate import end_in_force
+from torch_conrap.formulas.whole_numbers import best_step
 from torch_conrap.problem.problem import Answer, Problem
 
 
@@ -36,8 +36,9 @@ def _residual(program: Program, x: Tensor, multiplier: Tensor, totals: Tensor, *
     low, high = program.ends()
     missed = totals - end_in_force(totals, low.ceil(), high.floor(), multiplier)
     # Prices are passed from one outer row to the next, so each has the rounding of them all.
-    passed_on = [own for limit, own in program.by_limit(multiplier) if limit is not program.inner]
-    size = torch.cat([torch.zeros_like(x[..., :1]), *passed_on], -1).norm(dim=-1, keepdim=True)
+    outer = [own.abs() for limit, own in program.by_limit(multiplier) if limit is not program.inner]
+    sizes = torch.cat([torch.zeros_like(x[..., :1]), *outer], -1)
+    size = largest(sizes) * (sizes > 0).sum(-1, keepdim=True).sqrt()
     own = separable.problem_of(program, [program.problem.term_as_given("objective")])
     own = Problem(own.statement._replace(method=None), own.operands | {"x": x})
     is_compiled = may_use_kernel and dispatch.backend_for(own.statement, own.device) is dispatch.BACKENDS["numba"]

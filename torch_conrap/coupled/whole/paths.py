@@ -91,7 +91,10 @@ def _settle(network: Network, tree: Tournament, search: Search, plan: int, row: 
         amount = min(amount, room_at(network, plan, row, target, 1.0)) if rises else amount
         amount = min(amount, room_at(network, plan, row, source, -1.0)) if falls else amount
         if (rises or falls) and not 0 < amount < inf:
-            return AT_END_OF_TABLE
+            if is_ordered:
+                return AT_END_OF_TABLE
+            is_ordered = True  # so long an exchange is due to an error in the prices, which the way back corrects
+            continue
         for column, added in ((target, rises * amount), (source, falls * -amount)):
             if added:
                 total += added

@@ -26,7 +26,7 @@ _LEAST_REACH = 2
 # A table grows up to about this many steps in all.
 _MOST_STEPS = 2**23
 # Only a guard against a cycle: every round but the last few moves some entry across its whole table.
-_ROUND_LIMIT = 200
+_ROUND_LIMIT = 100
 
 
 def minimise(program: Program, answer: Answer) -> Answer:

@@ -133,9 +133,7 @@ def _drop_holder(tree: Tournament, leaf_and_column: int, row: int) -> None:
     tree.holders[at], tree.held_falls[at] = tree.holders[last], tree.held_falls[last]
 
 
-def _replay(
-    tree: Tournament, leaf: int, source: int, target: int, before: float, after: float
-) -> None:
+def _replay(tree: Tournament, leaf: int, source: int, target: int, before: float, after: float) -> None:
     """Carry the change in one row's cost for a pair up the tree."""
     pairs = tree.columns * tree.columns
     pair = source * tree.columns + target
@@ -154,9 +152,7 @@ def _replay(
         node = (node - 1) >> 1
 
 
-def _best_in(
-    tree: Tournament, leaf: int, source: int, target: int, least: float
-) -> tuple[int, float]:
+def _best_in(tree: Tournament, leaf: int, source: int, target: int, least: float) -> tuple[int, float]:
     """Return the cheapest row of a block, and its cost. None is below ``least``."""
     best_row, best = 0, inf
     for slot in range(tree.counts[leaf * tree.columns + source]):
