@@ -125,7 +125,7 @@ def test_a_new_name_makes_no_new_kernel():
     y = Y.clone().requires_grad_()
     projected(tc.Limit(segments=SECTORS, at_most=0.6), y)[0].backward()
     before = kernel._layout.cache_info()
-    projected(tc.Limit(segments=list("aab") + [None], at_most=0.6, name="other"), y)[0].backward()
+    projected(tc.Limit(segments=["a", "a", "b", None], at_most=0.6, name="other"), y)[0].backward()
     after = kernel._layout.cache_info()
     assert after.misses == before.misses and after.hits > before.hits
 

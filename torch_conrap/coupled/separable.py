@@ -88,6 +88,11 @@ def problem_of(
     return Problem(statement._replace(coupling=None), {**operands, **changes})
 
 
+def by_line(problem: Problem, lines: Lines) -> dict[str, Operand]:
+    """Return the operands of a ``problem_of`` a plan, as those of a problem for each line."""
+    return {name: lines.fold(x) if isinstance(x, Tensor) else x for name, x in problem.operands.items()}
+
+
 def at_full_length(problem: Problem, length: int) -> Problem:
     """Give a problem its number of entries, if only operands of other limits had that."""
     if problem.shape[-1] == length:
@@ -173,8 +178,7 @@ class OneLimit:
         end = end.expand(*end.shape[:-2], self.program.count, pattern.count)
         budget = self._padded(end, -inf if sense == ">=" else inf)
         if isinstance(pattern, Lines):
-            operands = {name: pattern.fold(x) if isinstance(x, Tensor) else x for name, x in problem.operands.items()}
-            folded = Problem(statement, operands | {"budget": budget.unsqueeze(-1)})
+            folded = Problem(statement, by_line(problem, pattern) | {"budget": budget.unsqueeze(-1)})
             x, *others = run(at_full_length(folded, pattern.shape[pattern.axis])).answer
             return Answer(pattern.unfold(x), *(field.squeeze(-1) for field in others))
         operands = problem.operands | {"budget": budget}

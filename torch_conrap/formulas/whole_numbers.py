@@ -227,10 +227,11 @@ def sifted(problem: Problem, _: None) -> dict[str, Tensor]:
 def best_step(problem: Problem, _: None) -> dict[str, Tensor]:
     """Return the most that an entry of ``x`` gains by one step at its ``price``, relative to what cancels in that.
 
-    The price has the rounding of a sum of ``size``.
+    The ``multiplier`` adds to that price, which has the rounding of a sum of ``size``.
     """
     entries = problem.entries()
-    x, price = problem.named("x"), problem.named("price")
+    x = problem.named("x")
+    price = problem.named("price") + problem.reduction().spread(problem.named("multiplier"))
     least, most = box_of(entries)
     gains = []
     for way, start, is_allowed in ((-1, x, x < most), (1, x - 1, x > least)):

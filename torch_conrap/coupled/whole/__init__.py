@@ -29,9 +29,8 @@ def answer_of(problem: Problem, method: WholeNumbers) -> Answer:
     """Solve a batch, and flag what fails. ``x`` is 0 there, and where a problem is skipped."""
     if not prod(problem.shape):
         return Answer(*[field.zero_() for field in problem.empty_answer()])
-    given = Program(batches.flat(problem, None))
-    explanations.check_form(given)
-    program = rounded(given, WholeNumbers(FAR))
+    program = rounded(batches.flat(problem, None), WholeNumbers(FAR))
+    explanations.check_form(program)
     answer = _start(program)
     low, high = program.ends()
     is_empty = program.entries.among_present(program.entries.floor > program.entries.ceiling).any(-1, keepdim=True)

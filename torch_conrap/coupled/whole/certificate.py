@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_conrap.backends import dispatch
 from torch_conrap.backends.tasks import Task
 from torch_conrap.coupled import separable, tolerances
+from torch_conrap.coupled.patterns import Lines
 from torch_conrap.coupled.program import Program, largest
 from torch_conrap.errors import Status
 from torch_conrap.formulas.certificate import end_in_force
@@ -39,9 +40,22 @@ def _residual(program: Program, x: Tensor, multiplier: Tensor, totals: Tensor, *
     outer = [own.abs() for limit, own in program.by_limit(multiplier) if limit is not program.inner]
     sizes = torch.cat([torch.zeros_like(x[..., :1]), *outer], -1)
     size = largest(sizes) * (sizes > 0).sum(-1, keepdim=True).sqrt()
-    own = separable.problem_of(program, [program.problem.term_as_given("objective")])
-    own = Problem(own.statement._replace(method=None), own.operands | {"x": x})
-    is_compiled = may_use_kernel and dispatch.backend_for(own.statement, own.device) is dispatch.BACKENDS["numba"]
-    inputs = {"price": program.jacobian(x).transposed(multiplier), "size": size}
-    found = dispatch.BACKENDS["numba" if is_compiled else "torch"].evaluate(Task(best_step, own.statement), own, inputs)
-    return torch.maximum(found["gain"], largest(missed.abs().clamp(max=1.0))).clamp(min=0.0)
+    problem = _charged(program, x, multiplier, size)
+    is_compiled = may_use_kernel and dispatch.backend_for(problem.statement, x.device) is dispatch.BACKENDS["numba"]
+    backend = dispatch.BACKENDS["numba" if is_compiled else "torch"]
+    gains = backend.evaluate(Task(best_step, problem.statement), problem, {})["gain"]
+    gain = largest(gains.squeeze(-1)) if program.is_plan else gains
+    return torch.maximum(gain, largest(missed.abs().clamp(max=1.0))).clamp(min=0.0)
+
+
+def _charged(program: Program, x: Tensor, multiplier: Tensor, size: Tensor) -> Problem:
+    """Return the objective on its box, with the inputs of ``best_step``."""
+    own = separable.problem_of(program, [program.problem.term_as_given("objective")], changes={"x": x, "size": size})
+    statement = own.statement._replace(method=None)
+    if not isinstance(lines := program.inner.pattern, Lines):
+        price = program.jacobian(x).transposed(multiplier)
+        return Problem(statement, own.operands | {"price": price, "multiplier": torch.zeros_like(size)})
+    # With a problem for each line, no price is made for each entry.
+    prices = dict(program.by_limit(multiplier))
+    charges = {"multiplier": prices[program.inner].unsqueeze(-1), "price": prices[program.outer[0]].unsqueeze(-2)}
+    return Problem(statement, separable.by_line(own, lines) | charges)

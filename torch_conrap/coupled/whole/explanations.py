@@ -35,7 +35,7 @@ def _infeasibility(program: Program) -> str:
         if rows := (low.ceil() > high.floor()).nonzero()[:1, 0].tolist():
             amount = " to ".join(dict.fromkeys(repr(float(end[rows[0]])) for end in (low, high)))
             return f"has no feasible point: {title(limit, rows)} asks for {amount}.\nRound it"
-    whole = rounded(program, None)
+    whole = rounded(program.problem, None)
     if (is_empty := whole.entries.among_present(whole.entries.floor > whole.entries.ceiling)).any():
         entry = int(is_empty.nonzero()[0, -1])
         lines = program.stated[-1].pattern

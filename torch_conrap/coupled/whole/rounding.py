@@ -1,4 +1,4 @@
-"""Rounding a program's bounds and ends inwards."""
+"""Rounding a problem's bounds and ends inwards."""
 
 from math import inf
 
@@ -10,20 +10,22 @@ from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.problem import Operand, Problem
 
 
-def rounded(program: Program, method: WholeNumbers | None) -> Program:
+def rounded(problem: Problem, method: WholeNumbers | None) -> Program:
     """Return a flat batch with whole bounds and ends, and no tolerance for the types that they came in.
 
     Its budget has been rounded already. It has a point in whole numbers if it has any, so with no ``method`` it
     shows the continuous solver what cannot hold.
     """
-    problem = program.problem
-    changes: dict[str, Operand] = dict(zip(("lower", "upper"), finite_box_of(program.entries), strict=True))
-    for limit in program.stated[1:]:
-        changes[f"{limit.role}:at_least"] = limit.low.ceil().masked_fill(limit.low <= -FAR, -inf)
-        changes[f"{limit.role}:at_most"] = limit.high.floor().masked_fill(limit.high >= FAR, inf)
+    changes: dict[str, Operand] = dict(zip(("lower", "upper"), finite_box_of(problem.entries()), strict=True))
+    for name in problem.operands:
+        if name.endswith((":at_least", ":at_most")):
+            outwards = 1 if name.endswith(":at_most") else -1
+            end = (outwards * problem.named(name)).floor()
+            changes[name] = outwards * end.masked_fill(end >= FAR, inf)
     if method is None:
         changes["warm_start"] = None
     epsilon = torch.finfo(torch.float64).eps
-    coupling = program.coupling._replace(result_rounding=epsilon)
+    assert problem.statement.coupling is not None
+    coupling = problem.statement.coupling._replace(result_rounding=epsilon)
     statement = problem.statement._replace(method=method, resolution=epsilon, coupling=coupling)
     return Program(Problem(statement, problem.operands | changes))
