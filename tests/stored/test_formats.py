@@ -8,7 +8,8 @@ import torch
 
 import torch_conrap as tc
 from tests.integration.test_contract import LAYERS
-from tests.support import assert_near
+from tests.support import assert_near, f64
+from torch_conrap.integration import adapter
 
 
 @pytest.fixture(params=sorted(Path(__file__).parent.glob("format_*.pt")), ids=lambda path: path.stem)
@@ -32,6 +33,25 @@ def test_state_dicts_load():
 def test_the_operator_calls_of_exported_programs_run(stored):
     for arguments, expected in stored["calls"]:
         assert_near(torch.ops.torch_conrap.solve(*arguments)[0], expected)
+
+
+def test_names_and_labels_load():
+    stored = torch.load(Path(__file__).parent / "format_8.pt", weights_only=True)
+    layer = tc.nn.SimplexProjection(limits=[tc.Limit(segments=["tech"] * 4, at_most={"tech": f64(1)})])
+    layer.load_state_dict(stored["labelled"])
+    assert layer.limits[0]().name == "sectors" and layer.limits[0]().groups == ["oil", "tech"]
+    assert_near(layer(f64([0.6, 0.5, 0.1, 0])), [0.35, 0.25, 0.25, 0.15])
+    assert adapter.from_arguments(stored["calls"][-1][0]).statement.coupling.captions == (("sectors", ("oil", "tech")),)
+
+
+def test_limits_and_solutions_from_before_names_load():
+    stored = torch.load(Path(__file__).parent / "release_3c3f0c7/objects.pt", weights_only=False)
+    y = f64([0.6, 0.5, 0.1, 0])
+    for x in (tc.project_simplex(y, limits=[stored["limit"]]), stored["projection"](y), stored["limited"].x):
+        assert_near(x, [0.35, 0.25, 0.25, 0.15])
+    assert stored["limit"].groups == [0, 1] and "limits[0]: row 0" in stored["limited"].summary()
+    assert stored["whole"].x.tolist() == [3, 2, 2] and stored["whole"].kkt_residual() == 0
+    assert_near(stored["assignment"](torch.zeros(2, 4)), torch.full((2, 4), 0.5))
 
 
 RELEASE = Path(__file__).parent / "release_2659e73"
