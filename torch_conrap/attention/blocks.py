@@ -112,9 +112,15 @@ def scores_of(block: Block, inputs: Inputs, settings: Settings, room: Tensor) ->
 def all_scores(inputs: Inputs, settings: Settings) -> Tensor:
     """Return the masked scores at once, in operations that every mode of PyTorch can follow."""
     scores = inputs.query @ inputs.key.unsqueeze(2).mT
-    if inputs.mask is not None:
-        scores = torch.where(inputs.mask, scores, -inf) if inputs.mask.dtype == torch.bool else scores + inputs.mask
+    scores = masked(scores, inputs.mask)
     return scores.masked_fill(_is_ahead(scores), -inf) if settings.is_causal else scores
+
+
+def masked(scores: Tensor, mask: Tensor | None) -> Tensor:
+    """Apply a boolean or an additive mask."""
+    if mask is None:
+        return scores
+    return torch.where(mask, scores, -inf) if mask.dtype == torch.bool else scores + mask
 
 
 def as_matrices(per_query: Tensor) -> Tensor:

@@ -111,13 +111,9 @@ def linear_entmax_loss(
     tensor(0.0625)
     """
     ignore_index = losses.checked_options(ignore_index, reduction)
-    given = [
-        (name, _as_tensor(name, x))
-        for name, x in (("hidden", hidden), ("weight", weight), ("bias", bias))
-        if x is not None or name != "bias"
-    ]
-    hidden, weight = given[0][1], given[1][1]
-    bias = None if bias is None else given[2][1]
+    hidden, weight = _as_tensor("hidden", hidden), _as_tensor("weight", weight)
+    bias = None if bias is None else _as_tensor("bias", bias)
+    given = [("hidden", hidden), ("weight", weight), *([] if bias is None else [("bias", bias)])]
     target = conversion.as_data("target", target, masked=ignore_index)
     dtype = modes.lowered_type(given)
     device = conversion.common_device([*given, ("target", target), ("alpha", alpha)])

@@ -5,6 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor, nn
 
+from torch_conrap.attention.blocks import masked
 from torch_conrap.attention.functions import as_alpha, entmax_attention
 from torch_conrap.frontend.options import Value
 
@@ -65,9 +66,7 @@ def _attention(
     is_causal = getattr(module, "is_causal", True) if is_causal is None else is_causal
     is_causal = bool(is_causal and attention_mask is None and query.shape[-2] > 1)
     mask = attention_mask[..., :keys] if attention_mask is not None and attention_mask.dim() == 4 else attention_mask
-    if position_bias is not None and mask is not None:
-        mask = torch.where(mask, position_bias, -torch.inf) if mask.dtype == torch.bool else mask + position_bias
-    mask = position_bias if mask is None else mask
+    mask = mask if position_bias is None else masked(position_bias, mask)
 
     features = value.shape[-1]
     shows_weights = bool(others.get("output_attentions"))

@@ -133,7 +133,7 @@ def _step(
     if not is_settled.all():
         is_primal = torch.cat([free.expand_as(x), ~binds], -1)
         length, turns, streak = _ratio_test(
-            margins, is_primal, overshoot, state.streak * (state.steps < allowance // 2)
+            margins, turns, is_primal, overshoot, state.streak * (state.steps < allowance // 2)
         )
         step = Pair(length * step.entries, length * step.rows)
     entry_turns, row_turns = turns.split([program.length, binds.shape[-1]], -1)
@@ -190,11 +190,10 @@ def _margins(point: Lagrangian, state: _State, system: System, step: Pair, piece
 
 
 def _ratio_test(
-    margins: _Margins, is_primal: Tensor, overshoot: Tensor, streak: Tensor
+    margins: _Margins, turns: Tensor, is_primal: Tensor, overshoot: Tensor, streak: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the length of the step, what changes sides with it, and the new streak."""
+    """Return the length of the step, which of a full step's ``turns`` it makes, and the new streak."""
     value, fall, _ = margins
-    turns = value - fall < -NOISE
     room = value.clamp(min=0.0)
     # Of margins that are all but gone, the fastest to fall comes first, as in Harris's test.
     least, first = torch.where(turns & (fall > 0), (room + NOISE) / fall, inf).min(-1, keepdim=True)

@@ -188,12 +188,22 @@ def _with_smoothing(
 ) -> Tensor:
     """Turn the losses of classes into those of their smoothed targets, which all have the same regulariser."""
     one_hot = (torch.arange(scores.shape[-1], device=scores.device) == 0).to(scores.dtype)
-    gaps = scores - finite_or(scores.detach().amax(-1, keepdim=True), 0.0)
+    gaps = scores - _highest(scores)
     mean = gaps.mean(-1, keepdim=True)
     # A class that is banned makes the loss infinite, whichever it is.
     own = gaps.gather(-1, classes)
     moved = torch.where(own == -inf, 0.0, own) - mean
     losses = losses + smoothing * moved + regulariser.value(_smoothed(one_hot, smoothing), alpha)
+    return _at_least_zero(losses)
+
+
+def _highest(scores: Tensor) -> Tensor:
+    """Return each row's highest score as a constant, or 0 if that is not finite."""
+    return finite_or(scores.detach().amax(-1, keepdim=True), 0.0)
+
+
+def _at_least_zero(losses: Tensor) -> Tensor:
+    """Undo the rounding that takes a loss below 0, and keep its gradient."""
     return losses - losses.detach().clamp(max=0.0)
 
 
@@ -223,11 +233,11 @@ def _with_alpha(regulariser: Regulariser, value: Tensor, p: Tensor, alpha: Opera
 
 def _of_probabilities(regulariser: Regulariser, headroom: Tensor, scores: Tensor, y: Tensor, alpha: Tensor) -> Tensor:
     banned = scores == -inf
-    highest = finite_or(scores.detach().amax(-1, keepdim=True), 0.0)
+    highest = _highest(scores)
     gaps = torch.where(banned, 0.0, highest - scores)
     losses = row_sum(y) * headroom + row_sum(y * gaps) + regulariser.value(y, alpha)
     losses = losses + torch.where((banned & (y > 0)).any(-1, keepdim=True), inf, torch.zeros_like(losses))
-    return losses - losses.detach().clamp(max=0.0)
+    return _at_least_zero(losses)
 
 
 def _check_labels(scores: object, target: object, alpha: object, weight: object) -> None:
