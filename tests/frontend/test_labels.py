@@ -164,6 +164,14 @@ def test_a_state_dict_without_names_loads_into_a_module_with_them():
     assert_keeps_its_caption(layer)
 
 
+def test_a_module_that_was_made_on_the_meta_device_loads():
+    ends = {"at_least": {"oil": 0.1}, "at_most": {"tech": 0.6}}
+    with torch.device("meta"):
+        layer = layer_of(name="other", **ends)
+    layer.load_state_dict(layer_of(**ends).state_dict(), assign=True)
+    assert_keeps_its_caption(layer.to("cpu"))
+
+
 def test_labels_of_other_types_come_back_from_a_state_dict():
     layer = layer_of(DAYS, at_most={DAYS[0]: 0.6})
     layer.load_state_dict(layer.state_dict())

@@ -77,7 +77,7 @@ class HeldLimit(Layer):
         given.pop("name", None)
         groups = limit.segments.groups if isinstance(limit.segments, Labels) else ()
         if isinstance(limit.segments, Labels):
-            given["segments"] = torch.tensor(limit.segments.ids, dtype=torch.int64)
+            given["segments"] = torch.as_tensor(limit.segments.ids, dtype=torch.int64)
         super().__init__({}, **{name: HeldEnds(x) if isinstance(x, Mapping) else x for name, x in given.items()})
         self._set_caption(limit.name, groups)
 
@@ -94,9 +94,11 @@ class HeldLimit(Layer):
         if name is None and not groups:
             return
         self.name, self.groups, self.texts = name, groups, tuple(map(str, groups))
-        text = json.dumps([name, [*map(_as_stored, groups)]])
-        device = next((buffer.device for buffer in self.buffers()), None)
-        self.register_buffer("caption", torch.tensor(list(text.encode()), dtype=torch.uint8, device=device))
+        self.register_buffer("caption", self._as_bytes(next((buffer.device for buffer in self.buffers()), None)))
+
+    def _as_bytes(self, device: torch.device | None) -> Tensor:
+        text = json.dumps([self.name, [*map(_as_stored, self.groups)]])
+        return torch.tensor(list(text.encode()), dtype=torch.uint8, device=device)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
         """Take the stored name and labels, and keep the present ones where none were stored."""
@@ -109,7 +111,7 @@ class HeldLimit(Layer):
             groups = tuple([own.get(label, label) for label in labels]) or groups
         self._set_caption(name, groups)
         if "caption" in self._buffers:
-            state_dict[prefix + "caption"] = self.caption
+            state_dict[prefix + "caption"] = self._as_bytes(None if stored is None else stored.device)
         super()._load_from_state_dict(state_dict, prefix, *arguments)
 
 
