@@ -7,10 +7,11 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import tolerances
+from torch_conrap.coupled import batches, tolerances
 from torch_conrap.coupled.certificate import Lagrangian
 from torch_conrap.coupled.patterns import Lines, Partition
-from torch_conrap.coupled.program import Program
+from torch_conrap.coupled.program import Program, largest
+from torch_conrap.errors import Status
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer, Operand
 
@@ -61,8 +62,31 @@ def as_balanced_plan(solve: Solve, program: Program, answer: Answer) -> Answer:
         highest = finite_or(limit.pattern.max(scores), 0.0).expand(program.count, -1)
         offsets.append(torch.where((highest < -tolerances.LARGE_MULTIPLIER) & (limit.low == limit.high), highest, 0.0))
         scores = scores - limit.pattern.spread(offsets[-1])
-    found = solve(program.restated({**changes, f"objective.{score}": scores}), answer)
+    found = _without_lowest_scores(solve, program.restated({**changes, f"objective.{score}": scores}), answer)
     return found._replace(multiplier=found.multiplier + torch.cat(offsets, -1))
+
+
+def _without_lowest_scores(solve: Solve, program: Program, answer: Answer) -> Answer:
+    """Leave out the scores that lie far below all others, as a finite mask does, unless the plan needs them.
+
+    No warmer plan could be cooled from their scale to that of the others.
+    """
+    entries = program.entries
+    name = f"objective.{entries.objective_traits.score}"
+    depths = -finite_or(entries.masked_score(), 0.0)
+    gap = largest(depths) / tolerances.LARGE_MULTIPLIER
+    temperature = entries.objective.second_derivative(torch.ones_like(gap))
+    others = largest(torch.where(depths > gap, 0.0, depths.abs())) + temperature
+    is_apart = (largest(depths) > tolerances.MOST_CANCELLATION * others).expand(program.count, 1)
+    if not is_apart.any():
+        return solve(program, answer)
+    masked = program.restated({name: torch.where(is_apart & (depths > gap), -inf, program.problem.named(name))})
+    found = _without_lowest_scores(solve, masked, answer)
+    # With prices that stay well within the gap, those entries would rest at 0.
+    is_valid = (found.status == Status.OPTIMAL) & (4 * largest(found.multiplier.abs()) < gap)
+    is_left = is_apart & ~is_valid
+    found = Answer(*[torch.where(is_left, before, after) for before, after in zip(answer, found, strict=True)])
+    return batches.on_some(is_left, solve, program, found)
 
 
 def _equal_totals(program: Program) -> dict[str, Operand]:
