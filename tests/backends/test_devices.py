@@ -20,6 +20,8 @@ CALLS = {
 }
 GROUPS = tc.Limit(segments=[0, 1, 2] * 3, at_most=0.4)
 TURNOVER = tc.Limit(usage=tc.terms.Absolute(1.0, 0.1), at_most=0.5)
+THIRDS = tc.Limit(segments=list("abc") * 3, at_most={"a": 2}, name="thirds")
+STOCK = tc.Limit(cumulative=True, at_most=range(9))
 FEW_NONZEROS = scipy.sparse.eye_array(40, 9)
 COUPLED = {
     "groups": lambda y, **o: tc.project_simplex(y, limits=[GROUPS], **o),
@@ -31,6 +33,11 @@ COUPLED = {
         y, limits=[tc.Limit(segments=[0, 1, 2] * 3, at_most=y[:, :1] * 0 + 1 / 3)], **o
     ),
     "plan": lambda y, **_: tc.soft_assignment(y, temperature=0.05),
+    "scaled plan": lambda y, **_: tc.soft_assignment(y.repeat(12, 4) * torch.arange(36, device=y.device)[:, None].sin()),
+    "hard plan": lambda y, **_: tc.soft_assignment(y, 2, hard=True),
+    "whole plan": lambda y, **_: tc.solve_transport(tc.terms.SquaredDistance(y), 6, 2, integer=True).x,
+    "whole groups": lambda y, **o: tc.solve_integer(tc.terms.SquaredDistance(y), 9, limits=[THIRDS], **o).x,
+    "whole sums": lambda y, **o: tc.solve_integer(tc.terms.SquaredDistance(9 * y), limits=[STOCK], **o).x,
 }
 CALLS |= COUPLED
 DEVICES = [

@@ -155,6 +155,36 @@ def test_very_low_finite_scores_cost_the_others_no_digits():
         assert_near(*[(plan.double() * scores.masked_fill(low, 0.0)).sum() for plan in plans])
 
 
+@pytest.mark.parametrize("shape", [(12, 12), (200, 20)])
+@pytest.mark.parametrize("huge", [1e9, 1e18, 3e38])
+def test_a_finite_mask_is_as_good_as_an_infinite_one(shape, huge):
+    scores, is_banned = normal(*shape), torch.rand(shape) < 0.2
+    low = torch.where(torch.rand(shape) < 0.5, -huge, -1e9).double()
+    for options in ({"hard": True}, {"temperature": 0.05}, {"sparse": True}):
+        expected = tc.soft_assignment(scores, mask=~is_banned, **options)
+        assert_near(tc.soft_assignment(torch.where(is_banned, low, scores), **options), expected, 1e-10)
+
+
+def test_very_low_scores_are_used_where_the_plan_needs_them():
+    scores = f64([[[0, -1e9, -1e9], [0, -2e9, -1e9], [0, 0, 1]], [[0, -1e9, 0], [1, 0, 0], [0, 0, 1]]])
+    assert hard(scores).argmax(-1).tolist() == [[1, 0, 2], [0, 1, 2]]
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e18])
+def test_a_huge_score_that_pins_an_entry_costs_the_others_no_digits(huge):
+    scores = normal(5, 12, 12)
+    expected = [[0, *(1 + optimize.linear_sum_assignment(-each[1:, 1:])[1]).tolist()] for each in scores]
+    scores[:, 0, 0] = huge
+    assert hard(scores).argmax(-1).tolist() == whole(T.Linear(-scores), 1, 1).x.argmax(-1).tolist() == expected
+
+
+@pytest.mark.parametrize("shape", [(0, 3), (3, 0), (0, 2, 2)])
+def test_a_plan_may_have_no_entries(shape):
+    found = whole(T.Linear(torch.zeros(shape)), 0, 0)
+    assert found.x.shape == hard(torch.zeros(shape)).shape == shape and not found.kkt_residual().any()
+    assert found.summary().startswith("0 problems" if len(shape) > 2 else "status EMPTY")
+
+
 def test_masked_lines_get_nothing_and_the_others_share():
     mask = (torch.arange(12) < 10).unsqueeze(-1) & (torch.arange(4) != 1)
     plan = hard(normal(12, 4), mask=mask)
@@ -204,6 +234,7 @@ def test_each_problem_of_a_batch_has_its_own_status():
     [
         (lambda: hard(normal(4, 2), 1.5), tc.InfeasibleError, r"row_budget \(row 0\) asks for 1.5"),
         (lambda: hard(normal(5, 2), 1, 2.5, column_sense="<="), tc.InfeasibleError, "whole numbers.*at most 4 in all"),
+        (lambda: hard(normal(4, 3), 4, cap=1), tc.InfeasibleError, r"row_budget \(16 in all\) cannot hold"),
         (lambda: hard(normal(4, 4), cap=0.5), tc.InfeasibleError, "whole numbers"),
         (lambda: whole(T.Reciprocal(torch.ones(2, 2)), 1, 1), tc.InfeasibleError, "whole numbers"),
         (lambda: whole(T.Linear(normal(2, 2)), 1, 1, lower=0.2, upper=0.8), tc.InfeasibleError, r"entry \[0, 0\]"),

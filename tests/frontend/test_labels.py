@@ -75,7 +75,12 @@ def test_ends_are_matched_by_label_in_any_order():
     both = [CAPPED, projected(tc.Limit()).tolist()]
     for end in (pd.DataFrame({"tech": [0.6, 2.0]}), {"tech": [0.6, 2.0], "oil": 1}, {"tech": f64([0.6, 2.0])}):
         assert_near(projected(tc.Limit(segments=SECTORS, at_most=end)), both)
-    assert projected(tc.Limit(segments=SECTORS, at_most={"tech": [0.6]}), Y.float()).dtype == torch.float32
+
+
+def test_the_values_of_a_mapping_count_for_the_type_as_they_would_alone():
+    for end, dtype in (([0.6], torch.float32), (f64(0.6), torch.float32), (f64([0.6]), torch.float64)):
+        assert projected(tc.Limit(segments=SECTORS, at_most={"tech": end}), Y.float()).dtype == dtype
+    assert_near(projected(tc.Limit(segments=SECTORS, at_most={"tech": 0.6, "oil": torch.tensor(1.0)})), CAPPED)
 
 
 def test_a_float32_series_keeps_its_rounding():
@@ -162,6 +167,11 @@ def test_a_state_dict_without_names_loads_into_a_module_with_them():
     layer = layer_of(["oil", "tech", None, None], at_least={"oil": 0.1}, at_most={"tech": 0.6})
     layer.load_state_dict(layer_of(torch.tensor([1, 1, 0, -1]), None).state_dict())
     assert_keeps_its_caption(layer)
+
+
+def test_stored_labels_must_include_those_of_the_ends():
+    with pytest.raises(RuntimeError, match=r"limits\.0\.at_most has the label 'a', which is not among the stored"):
+        layer_of(list("aabb"), at_most={"a": 0.2}).load_state_dict(layer_of().state_dict())
 
 
 def test_a_module_that_was_made_on_the_meta_device_loads():

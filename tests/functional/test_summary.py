@@ -72,6 +72,7 @@ def test_a_batch_counts_statuses_and_how_often_each_limit_binds():
         ["sectors: tech", "1 of 3", "33%"],
     ]
     assert found.summary(4) == "status INFEASIBLE: it has no answer"
+    assert "binds" not in tc.solve(T.SquaredDistance(y[0]), 1.0, mask=[False] * 5).summary()
     for limits in ([], [SECTORS]):
         assert tc.solve(T.SquaredDistance(y[:0]), 1.0, limits=limits).summary() == "0 problems"
 

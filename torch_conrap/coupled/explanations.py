@@ -54,7 +54,9 @@ def _invalidity(program: Program) -> str:
 
 def conflict_in(program: Program) -> str:
     """Return why one problem is infeasible."""
-    needed = _indispensable(program.problem, program.limits)
+    # The first are dropped first. A plan's columns are, since the caller may not have given their budgets.
+    needed = _indispensable(program.problem, program.limits[:: -1 if program.is_plan else 1])
+    needed = [limit for limit in program.limits if limit in needed]
     if not needed:
         return "has no feasible point: the bounds miss the domain of a limit's usage.\nWiden them"
     conflict = _without(program.problem, [limit for limit in program.limits if limit not in needed])

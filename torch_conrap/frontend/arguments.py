@@ -65,6 +65,7 @@ class Arguments:
         masks = [mask] * (mask is not None) + self._unmask(given)
         self._convert(given, warm_start.detach() if isinstance(warm_start, Tensor) else warm_start)
         limiting = [x for name, x in as_given.items() if not name.startswith(("objective.", "P:"))]
+        limiting += further.mapped.values()
         self.resolution = conversion.resolution(limiting, conversion.working_type(self.dtype))
         self._check_labels({**as_given, **further.ids}, request.options.get("dim", -1))
         if self.working_dtype == torch.float32:
@@ -110,7 +111,12 @@ class Arguments:
         return not has_own_axis(name) or name in self._further.per_entry
 
     def _labelled(self, values: dict[str, Any]) -> list[tuple[str, Any]]:
-        return [(self.labels[name], tables.per_entry(name, value)) for name, value in values.items()]
+        """Return what decides the type and the device, with the caller's name for each."""
+        return [
+            (self.labels[name], tables.per_entry(name, each))
+            for name, value in values.items()
+            for each in self._further.mapped.get(name, [value])
+        ]
 
     def _unmask(self, given: dict[str, Any]) -> list[object]:
         """Make plain arrays of array-like values, and return a mask for each that hides some entries."""

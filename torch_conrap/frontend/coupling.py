@@ -131,10 +131,14 @@ def _further(
     apart: dict[str, object] = {}
     sizes: list[int] = []
     segments: dict[str, object] = {}
+    mapped: dict[str, list[object]] = {}
     for at, limit in enumerate(limits):
         role = role_of(at)
         terms[role] = Linear(limit.weights) if limit.usage is None else limit.usage
         apart.update({f"{role}:{end}": end_of(limit, end, titles[role]) for end in _ENDS})
+        for end, given in zip(_ENDS, (limit.at_least, limit.at_most), strict=True):
+            if isinstance(given, Mapping):
+                mapped[f"{role}:{end}"] = list(given.values())
         if limit.matrix is not None and role not in nonzeros:
             apart[f"{role}:matrix"] = limit.matrix
         if (ids := ids_of(limit)) is not None:
@@ -149,7 +153,7 @@ def _further(
         apart[f"{role}:sparse"] = matrix.values
         sizes.append(matrix.shape[1])
     per_entry = [f"{role_of(at)}:{end}" for at, limit in enumerate(limits) if limit.cumulative for end in _ENDS]
-    return Further(terms, apart, sizes, ties.is_plan, segments, per_entry, titles)
+    return Further(terms, apart, sizes, ties.is_plan, segments, per_entry, titles, mapped)
 
 
 def _limit_operands(

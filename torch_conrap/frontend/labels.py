@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torch_conrap.frontend import arrays, conversion
 from torch_conrap.problem.axes import broadcast_named
+from torch_conrap.problem.reductions import widest_float
 
 _OPEN = {"at_least": -inf, "at_most": inf}
 _SHOWN_LABELS = 8
@@ -90,13 +91,12 @@ def per_group(name: str, end: Any, labels: Labels, title: str) -> Any:
     if all([conversion.is_number(value) for value in values]):  # noqa: C419
         return values
     labelled = [(f"{name}['{text}'] of {title}", x) for text, x in zip(labels.texts, values, strict=True)]
-    has_type = any([isinstance(value, Tensor) and value.is_floating_point() for value in values])  # noqa: C419
-    dtype, device = conversion.result_type(labelled) if has_type else torch.float64, conversion.common_device(labelled)
+    device = conversion.common_device(labelled)
+    dtype = widest_float(device)
     parts = [conversion.as_operand(label, arrays.whole(label, x), dtype, device) for label, x in labelled]
     tensors = [x if isinstance(x, Tensor) else torch.full((), x, dtype=dtype, device=device) for x in parts]
     broadcast_named([(label, x.shape) for (label, _), x in zip(labelled, tensors, strict=True)])
-    stacked = torch.stack(torch.broadcast_tensors(*tensors), -1)
-    return stacked if has_type else stacked.tolist()  # plain numbers have no say in the result's type
+    return torch.stack(torch.broadcast_tensors(*tensors), -1)
 
 
 def _labels(ids: object, groups: Sequence[Hashable], given: object) -> Labels:

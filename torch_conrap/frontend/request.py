@@ -16,6 +16,8 @@ class Further(NamedTuple):
     ids: Mapping[str, object] = {}  # the segments of limits, by name
     per_entry: Sequence[str] = ()  # those of `apart` that broadcast like the entries: the ends of cumulative limits
     titles: Mapping[str, str] = {}  # what errors call each limit, by role
+    # The values of each end that was a mapping. They decide its type and device, and the tensor of them all does not.
+    mapped: Mapping[str, Sequence[object]] = {}
 
 
 class Request(NamedTuple):

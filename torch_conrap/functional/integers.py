@@ -103,6 +103,8 @@ class WholeSolution(Solution):
             local = tables.within_a_unit(problem.in_float64(), x)
             if problem.statement.coupling is None:
                 residual = whole_numbers.exchange_residual(local, x)
+            elif not x.numel():
+                residual = x.new_zeros(problem.per_problem_shape)
             else:
                 program = Program(local)
                 residual = certificate.residual(program, x, program.without_budget_slot(widened(self._certified)))

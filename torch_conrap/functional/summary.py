@@ -43,14 +43,15 @@ def summary_of(problem: Problem, answer: Answer, value: Callable[[], Tensor], in
     own = _of_budget if problem.statement.coupling is None else _of_limits
     x, multiplier = widened(answer.x), widened(answer.multiplier)
     reach = 0.0 if is_whole else tolerances.of_binding(problem.statement)
-    rows = own(Problem(wide.statement, wide.operands, problem.layout), x, multiplier, reach)
+    rows = own(Problem(wide.statement, wide.operands, problem.layout), x, multiplier, reach) if x.numel() else []
     if place is None:
         return _of_batch(status.flatten(), rows)
     found = Status(int(status.flatten()[place]))
     if found >= Status.NAN_INPUT:
         return f"status {found.name}: it has no answer"
     head = f"status {found.name}, value {_number(float(_whole(value()).flatten()[place]))}"
-    return "\n".join([head, _entries(near, answer.x, place, is_whole=is_whole), *_of_one(rows, place)])
+    table = [] if found == Status.EMPTY else _of_one(rows, place)
+    return "\n".join([head, _entries(near, answer.x, place, is_whole=is_whole), *table])
 
 
 def _place_of(index: Any, shape: Sequence[int]) -> int:

@@ -100,7 +100,7 @@ class HeldLimit(Layer):
         text = json.dumps([self.name, [*map(_as_stored, self.groups)]])
         return torch.tensor(list(text.encode()), dtype=torch.uint8, device=device)
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *arguments: Any) -> None:
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
         """Take the stored name and labels, and keep the present ones where none were stored."""
         name, groups = self.name, self.groups
         stored = state_dict.get(prefix + "caption")
@@ -112,7 +112,11 @@ class HeldLimit(Layer):
         self._set_caption(name, groups)
         if "caption" in self._buffers:
             state_dict[prefix + "caption"] = self._as_bytes(None if stored is None else stored.device)
-        super()._load_from_state_dict(state_dict, prefix, *arguments)
+        super()._load_from_state_dict(state_dict, prefix, *others)
+        errors, known = others[-1], set(groups)
+        for end, held in self.named_children():
+            if isinstance(held, HeldEnds) and (lost := [label for label in held.labels if label not in known]):
+                errors.append(f"{prefix}{end} has the label {lost[0]!r}, which is not among the stored ones.")
 
 
 class HeldEnds(Layer):

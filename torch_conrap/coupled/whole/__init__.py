@@ -15,7 +15,6 @@ from torch_conrap.coupled import batches
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.methods import multipliers, nested
 from torch_conrap.coupled.program import Program, largest
-from torch_conrap.coupled.tolerances import LARGE_MULTIPLIER
 from torch_conrap.coupled.whole import certificate, explanations, plans
 from torch_conrap.coupled.whole.rounding import rounded
 from torch_conrap.errors import Status
@@ -56,11 +55,6 @@ def _start(program: Program) -> Answer:
     slots = 1 + sum(limit.pattern.count for limit in program.stated[1:])
     multiplier = program.without_budget_slot(given[:, :slots])
     x = given[:, slots:].round() if given.shape[-1] > slots else given.new_zeros((1, 1))
-    if program.is_plan and given.shape[-1] == slots:
-        # These are the multipliers of a softer plan. Far above the costs, they would cancel the costs' digits.
-        costs = entries.keep(entries.objective.derivative(x))
-        bound = LARGE_MULTIPLIER * torch.maximum(largest(costs), -costs.amin(-1, keepdim=True))
-        multiplier = multiplier.clamp(-bound, bound)
     x = entries.keep(entries.clamp(x)).expand(program.count, program.length)
     status = torch.where(given[:, :1].isnan(), int(Status.OPTIMAL), UNSOLVED)
     return Answer(x, multiplier, status, torch.zeros_like(status))

@@ -5,6 +5,7 @@ where an entry has come to the end of its own, or where prices that were far off
 """
 
 from functools import partial
+from math import inf
 
 import numpy as np
 import torch
@@ -19,6 +20,7 @@ from torch_conrap.coupled.whole import certificate, paths, tournament
 from torch_conrap.coupled.whole.network import Grid, Network, grid_of
 from torch_conrap.errors import Status
 from torch_conrap.formulas.whole_numbers import step_cost
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer
 
 # With fewer steps on each side, the entries that one path has moved would end the next.
@@ -27,15 +29,46 @@ _LEAST_REACH = 2
 _MOST_STEPS = 2**23
 # Only a guard against a cycle: every round but the last few moves some entry across its whole table.
 _ROUND_LIMIT = 100
+# The usual size of the costs is the median of about this many, without the zeros.
+_SAMPLED_COSTS = 256
 
 
 def minimise(program: Program, answer: Answer) -> Answer:
     """Solve a plan with whole bounds and budgets, from a whole ``x`` within the bounds."""
+    if program.entries.objective_traits.is_linear:
+        answer = answer._replace(multiplier=_within_the_costs(program, answer))
     for rounds in range(_ROUND_LIMIT):
         if not (is_open := answer.status == UNSOLVED).any():
             break
         answer = batches.on_some(is_open, partial(_round, _LEAST_REACH << rounds), program, answer)
     return answer
+
+
+def _within_the_costs(program: Program, answer: Answer) -> Tensor:
+    """Return the multipliers, cut down where they would cancel the digits of a usual cost.
+
+    They can, as those of a soft plan at a high temperature, or of a plan in which one huge cost pins an entry.
+    """
+    _, high = program.ends()
+    # Unless all lines of one side have an upper end, wrong prices could send an entry off for ever.
+    has_top = torch.stack([own.isfinite().all(-1) for _, own in program.by_limit(high)]).any(0).unsqueeze(-1)
+    costs = program.entries.objective.derivative(answer.x)
+    stride = costs.shape[-1] // _SAMPLED_COSTS | 1  # odd, or it might keep to one column
+    sample = finite_or(costs[..., ::stride].abs(), 0.0).sort(descending=True).values
+    usual = sample.gather(-1, (sample > 0).sum(-1, keepdim=True) // 2)
+    bound = torch.where(has_top, tolerances.LARGE_MULTIPLIER * usual, inf)
+    if (answer.multiplier.abs() <= bound).all():
+        return answer.multiplier
+    # A line whose costs are all huge needs its huge price.
+    negated = program.entries.keep(-costs.abs(), -inf)
+    least = -torch.cat([_lines(limit).max(negated).expand(program.count, -1) for limit in program.limits], -1)
+    bound = torch.maximum(bound, tolerances.LARGE_MULTIPLIER * least)
+    return answer.multiplier.clamp(-bound, bound)
+
+
+def _lines(limit: Constraint) -> Lines:
+    assert isinstance(limit.pattern, Lines)
+    return limit.pattern
 
 
 def _round(widest: int, program: Program, answer: Answer) -> Answer:
@@ -66,16 +99,14 @@ def _network(
 ) -> Network:
     """Return the plans at a ``start``. The loops will change its copy ``x``, and the ``prices``."""
     entries = program.entries
-    lines = sides[0].pattern
-    assert isinstance(lines, Lines)
 
     def grid(value: Tensor, *slack: Tensor) -> Grid:
         flat = value.detach().cpu().contiguous()
         of_lines = torch.cat([part.expand(program.count, -1) for part in slack], -1).cpu() if slack else flat
-        return grid_of(flat, lines.fold(torch.atleast_2d(flat)), of_lines)
+        return grid_of(flat, _lines(sides[0]).fold(torch.atleast_2d(flat)), of_lines)
 
     totals = [torch.clamp(limit.pattern.sum(start), limit.low, limit.high) for limit in sides]
-    unbounded = torch.full_like(start[:, :1], torch.inf)
+    unbounded = torch.full_like(start[:, :1], inf)
     offsets = torch.arange(-reach, max(reach, 1), dtype=start.dtype, device=start.device).view(-1, 1, 1)
     starts = torch.clamp(start + offsets, entries.floor, entries.ceiling - 1) if reach else offsets[0]
     steps = step_cost(entries, starts)
