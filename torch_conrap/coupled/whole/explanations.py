@@ -45,7 +45,7 @@ def _infeasibility(program: Program) -> str:
 
 
 def check_form(program: Program) -> None:
-    """Raise unless a program is a plan, or its rows are nested and count each entry once."""
+    """Raise unless a program is a plan, or its rows are nested and have weights of 1."""
     if program.is_plan:
         return
     for limit in program.stated[1:]:
