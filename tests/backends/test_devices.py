@@ -33,7 +33,9 @@ COUPLED = {
         y, limits=[tc.Limit(segments=[0, 1, 2] * 3, at_most=y[:, :1] * 0 + 1 / 3)], **o
     ),
     "plan": lambda y, **_: tc.soft_assignment(y, temperature=0.05),
-    "scaled plan": lambda y, **_: tc.soft_assignment(y.repeat(12, 4) * torch.arange(36, device=y.device)[:, None].sin()),
+    "scaled plan": lambda y, **_: tc.soft_assignment(
+        y.repeat(12, 4) * torch.arange(36, device=y.device)[:, None].sin()
+    ),
     "hard plan": lambda y, **_: tc.soft_assignment(y, 2, hard=True),
     "whole plan": lambda y, **_: tc.solve_transport(tc.terms.SquaredDistance(y), 6, 2, integer=True).x,
     "whole groups": lambda y, **o: tc.solve_integer(tc.terms.SquaredDistance(y), 9, limits=[THIRDS], **o).x,
