@@ -124,6 +124,11 @@ def is_symbolic(number: float | torch.SymInt | torch.SymFloat) -> bool:
     return hasattr(symbolic_shapes, "has_static_value") and not symbolic_shapes.has_static_value(number)
 
 
+def surely_at_most(size: int, bound: int) -> bool:
+    """Tell whether two sizes are fixed, and in order. To compare a variable one would tie a graph to the outcome."""
+    return not (is_symbolic(size) or is_symbolic(bound)) and size <= bound
+
+
 def constant_when_compiling(function: Function) -> Function:
     """Do as ``torch.compiler.assume_constant_result``, without importing the compiler."""
     setattr(function, "_dynamo_marked_constant", True)  # noqa: B010

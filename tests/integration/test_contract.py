@@ -63,12 +63,33 @@ class Limited(nn.Module):
 
 
 class Assignment(nn.Module):
-    def __init__(self):
+    def __init__(self, row_budget, **options):
         super().__init__()
-        self.layer = tc.nn.SoftAssignment(learned(0.9), temperature=learned(0.7))
+        self.layer = tc.nn.SoftAssignment(row_budget, temperature=learned(0.7), **options)
 
     def forward(self, scores):
         return self.layer(torch.stack([scores, scores.sin()], -2))[..., 0, :]
+
+
+class Seats(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.end = learned(3.5)
+
+    def forward(self, scores):
+        cost = tc.terms.SquaredDistance(3 * torch.stack([scores, scores.sin()], -2))
+        return tc.solve_transport(cost, 1, self.end, column_sense="<=", integer=True).x[..., 0, :]
+
+
+class Sample(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.end = learned(1.5)
+
+    def forward(self, scores):
+        ids = torch.arange(scores.shape[-1], device=scores.device) % 3 - 1
+        regions = tc.Limit(segments=ids, num_segments=2, at_most=self.end, name="regions")
+        return tc.solve_integer(tc.terms.SquaredDistance(3 * scores), 5, limits=[regions]).x
 
 
 class WithTarget(nn.Module):
@@ -94,14 +115,15 @@ MAPPINGS = {
     "allocation": lambda **o: tc.nn.Allocation(entropy_of, learned(1.3), **o),
     "solve": Solve,
 }
-LAYERS = MAPPINGS | {
-    "assignment": Assignment,
+EXACTLY_DIFFERENTIATED = MAPPINGS | {
+    "assignment": lambda: Assignment(learned(0.9)),
     "limits": Limited,
     "portfolio": Portfolio,
     "sparsemax loss": lambda: WithTarget(tc.nn.SparsemaxLoss(reduction="none")),
     "entmax loss": lambda: WithTarget(tc.nn.EntmaxLoss(learned(1.4), reduction="none")),
     "normmax loss": lambda: WithTarget(tc.nn.NormmaxLoss(reduction="none")),
 }
+LAYERS = EXACTLY_DIFFERENTIATED | {"routing": lambda: Assignment(2, hard=True), "seats": Seats, "sample": Sample}
 
 
 @pytest.fixture(params=LAYERS)
@@ -131,8 +153,9 @@ def assert_acts_like(other, layer, y, tolerance=1e-11):
         assert_near(a, b, tolerance)
 
 
-def test_both_modes_and_double_backward_match_finite_differences(layer):
-    function, inputs = as_function(layer)
+@pytest.mark.parametrize("name", EXACTLY_DIFFERENTIATED)
+def test_both_modes_and_double_backward_match_finite_differences(name):
+    function, inputs = as_function(LAYERS[name]())
     check_derivatives(function, *inputs)
 
 
@@ -238,6 +261,29 @@ def test_an_exported_program_is_saved_and_loaded(layer, strict):
     )
     file.seek(0)
     assert_acts_like(torch.export.load(file).module(), layer, normal(4, 7))
+
+
+SOLUTIONS = {
+    "plan": lambda cost, _: tc.solve_transport(cost, 2, 9, column_sense="<="),
+    "whole plan": lambda cost, _: tc.solve_transport(cost, 2, 9, column_sense="<=", integer=True),
+    "sums": lambda cost, _: tc.solve(cost, 1.0, limits=[tc.Limit(cumulative=True, at_most=1.5)]),
+    "whole sums": lambda cost, _: tc.solve_integer(cost, limits=[tc.Limit(cumulative=True, at_most=1)]),
+    "groups": lambda cost, ids: tc.solve(cost, 1.0, limits=[tc.Limit(segments=ids, num_segments=3, at_most=0.6)]),
+    "matrix": lambda cost, ids: tc.solve(cost, 1.0, limits=[tc.Limit(matrix=ids[None].double(), at_most=0.4)]),
+}
+
+
+@pytest.mark.parametrize("name", SOLUTIONS)
+def test_a_value_and_a_residual_are_exported_for_all_shapes(name):
+    class Reading(nn.Module):
+        def forward(self, y):
+            found = SOLUTIONS[name](tc.terms.SquaredDistance(y), torch.arange(y.shape[-1]) % 3)
+            return found.value + found.kkt_residual()
+
+    shapes = ({0: torch.export.Dim("rows"), 1: torch.export.Dim("entries")},)
+    exported = torch.export.export(Reading(), (normal(3, 5),), dynamic_shapes=shapes).module()
+    for shape in ((4, 2), (4, 70)):
+        assert_acts_like(exported, Reading(), normal(*shape), 1e-9)
 
 
 @pytest.mark.parametrize("options", [{}, {"backend": "torch"}, {"segments": [1, 0, 1, 1, 0], "mask": [True] * 5}])

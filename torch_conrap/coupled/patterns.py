@@ -12,7 +12,7 @@ from torch import Tensor
 from torch_conrap.coupled.matrices import Coordinates, added_by_id, outer_product, picked, times
 from torch_conrap.coupled.running_sums import running_sum
 from torch_conrap.problem.reductions import Reduction, Segments
-from torch_conrap.pytorch_state import is_plain_eager
+from torch_conrap.pytorch_state import is_plain_eager, surely_at_most
 
 # Up to these many entries a scatter, which adds them one by one, and a matrix product are exact enough for a limit.
 _SHORT_SCATTER = 2**10
@@ -76,7 +76,7 @@ class Groups(Partition):
         return added_by_id(self._whole(value), self.ids, self.count + 1)[..., :-1]
 
     def exact_sum(self, value: Tensor) -> Tensor:
-        is_short = self.length <= _SHORT_SCATTER or (
+        is_short = surely_at_most(self.length, _SHORT_SCATTER) or (
             self.members is not None and (self.members <= _SHORT_SCATTER).all()
         )
         return self.sum(value) if is_short else Segments(self.ids, self.count + 1).sum(value)[..., :-1]
@@ -110,7 +110,7 @@ class Lines(Partition):
     def sum(self, value: Tensor) -> Tensor:
         if value.shape[-1] == 1:
             return (value * self.shape[self.axis]).expand(*value.shape[:-1], self.count)
-        if self.length <= _SMALL_PLAN:
+        if surely_at_most(self.length, _SMALL_PLAN):
             return value @ self.dense(value).T
         return value.reshape(*value.shape[:-1], *self.shape).sum(self.axis)
 
@@ -132,7 +132,8 @@ class DenseRows:
         return times(self.matrix, value.expand(*value.shape[:-1], self.length))
 
     def exact_sum(self, value: Tensor) -> Tensor:
-        return self.sum(value) if self.length <= _SHORT_PRODUCT else (self.matrix * value.unsqueeze(-2)).sum(-1)
+        is_short = surely_at_most(self.length, _SHORT_PRODUCT)
+        return self.sum(value) if is_short else (self.matrix * value.unsqueeze(-2)).sum(-1)
 
     def spread(self, value: Tensor) -> Tensor:
         return times(self.matrix.transpose(-1, -2), value)

@@ -116,7 +116,8 @@ class Program:
             self.entries = self.entries if limit.is_linear else self.entries.in_domain_of(limit.usage)
         self.inner = self.budget
         for limit in self.limits:
-            if isinstance(limit.pattern, Partition) and limit.pattern.count > self.inner.pattern.count:
+            has_no_more_rows = pytorch_state.surely_at_most(limit.pattern.count, self.inner.pattern.count)
+            if isinstance(limit.pattern, Partition) and not has_no_more_rows:
                 self.inner = limit
         self.outer = [limit for limit in self.limits if limit is not self.inner]
         self.is_plan = isinstance(self.stated[-1].pattern, Lines)

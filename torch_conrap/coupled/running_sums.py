@@ -21,6 +21,8 @@ def running_sum(value: Tensor, *, backwards: bool = False) -> Tensor:
             value.numel(), length, int(backwards), value.detach().contiguous().view(-1).numpy(), result.view(-1).numpy()
         )
         return result
+    if pytorch_state.is_symbolic(length):  # a graph cannot hold a variable number of doublings
+        return value.flip(-1).cumsum(-1).flip(-1) if backwards else value.cumsum(-1)
     reach = 1
     while reach < length:  # each sum covers twice as many entries as before
         value = value + (pad(value[..., reach:], (0, reach)) if backwards else pad(value[..., :-reach], (reach, 0)))
