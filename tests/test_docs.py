@@ -67,7 +67,7 @@ def test_an_example_draws_its_picture(example, tmp_path):
         pytest.importorskip("skfolio")
     output = run([ROOT / "examples" / f"{example}.py"], tmp_path)
     assert (tmp_path / f"{example}.png").stat().st_size > 1000
-    assert "nan" not in output
+    assert not re.search(r"\bnan\b", output)
     if example == "expert_routing":
         by_top_k, with_penalty, by_assignment = map(float, re.findall(r"dropped ([\d.]+)%", output))
         assert by_top_k > with_penalty > by_assignment == 0
