@@ -25,7 +25,7 @@ class Search(NamedTuple):
     excess: Floats
     potentials: Floats  # what has been added to the price
     distances: Floats
-    is_settled: Codes
+    barriers: Floats  # inf once the distance is settled, and 0 before
     previous: Places  # the column before it on the path
     movers: Places  # the row in which that one hands it a unit
     dearest: Floats  # the cost of a row's dearest unit, with the potentials
@@ -33,9 +33,9 @@ class Search(NamedTuple):
 
 def empty_search(rows: int, columns: int) -> Search:
     """Return the memory for a plan."""
-    excess, potentials, distances = np.empty((3, columns))
+    excess, potentials, distances, barriers = np.empty((4, columns))
     previous, movers = np.empty((2, columns), np.int64)
-    return Search(excess, potentials, distances, np.empty(columns, np.int8), previous, movers, np.empty(rows))
+    return Search(excess, potentials, distances, barriers, previous, movers, np.empty(rows))
 
 
 @compiled
@@ -171,32 +171,45 @@ def _augment(network: Network, tree: Tournament, search: Search, plan: int, sour
 
 def _nearest_lack(tree: Tournament, search: Search, source: int) -> int:
     """Return the nearest column with too little, or -1, by Dijkstra's method. The path to it then costs nothing."""
-    distances, potentials = search.distances, search.potentials
+    distances, barriers = search.distances, search.barriers
     for column in range(tree.columns):
-        distances[column] = inf
-        search.is_settled[column] = 0
+        distances[column], barriers[column] = inf, 0.0
     last = source
-    distances[source] = reached = 0.0
+    distances[source] = 0.0
     while not search.excess[last] < 0:
-        search.is_settled[last] = 1
-        nearest, least = -1, inf
-        for column in range(tree.columns):
-            if search.is_settled[column]:
-                continue
-            # Only rounding makes a cost negative.
-            cost = max(tree.nodes[last * tree.columns + column] + (potentials[column] - potentials[last]), 0.0)
-            if reached + cost < distances[column]:
-                distances[column] = reached + cost
-                search.previous[column] = last
-            if distances[column] < least or (distances[column] == least < inf and search.excess[column] < 0):
-                nearest, least = column, distances[column]
-        if nearest < 0:
+        barriers[last] = inf
+        _relax(tree, search, last)
+        last = _nearest(tree, search)
+        if last < 0:
             return -1
-        last, reached = nearest, least
+    reached = distances[last]
     for column in range(tree.columns):
-        if search.is_settled[column]:
-            potentials[column] += reached - distances[column]
+        search.potentials[column] += reached - lesser(distances[column], reached)
     return last
+
+
+def _relax(tree: Tournament, search: Search, last: int) -> None:
+    """Shorten the paths that can go through a column. The loop has no branch, so it runs on vectors."""
+    reached, potential = search.distances[last], search.potentials[last]
+    for column in range(tree.columns):
+        cost = tree.nodes[last * tree.columns + column] + (search.potentials[column] - potential)
+        distance = reached + (0.0 if cost < 0.0 else cost)  # only rounding makes a cost negative
+        known, before = search.distances[column], search.previous[column]
+        search.previous[column] = last if distance < known else before
+        search.distances[column] = lesser(distance, known)
+
+
+def _nearest(tree: Tournament, search: Search) -> int:
+    """Return the nearest column that is not settled, or -1. Of equal ones it is one with too little."""
+    least = inf
+    for column in range(tree.columns):
+        least = lesser(search.distances[column] + search.barriers[column], least)
+    found = -1
+    for column in range(tree.columns):
+        is_nearest = search.distances[column] + search.barriers[column] == least
+        rank = column + tree.columns * (search.excess[column] < 0)
+        found = max(found, rank if is_nearest else -1)
+    return found % tree.columns if least < inf else -1
 
 
 def _reprice(network: Network, tree: Tournament, search: Search, plan: int) -> None:
