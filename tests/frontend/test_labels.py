@@ -69,6 +69,13 @@ def test_whole_numbers_stay_ids_unless_an_end_maps_them():
     assert tc.Limit().groups is None
 
 
+@pytest.mark.parametrize("kind", [list, np.array, torch.tensor, pd.Series])
+def test_whole_numbers_are_labels_where_a_series_does_not_fit_them_as_ids(kind):
+    limit = tc.Limit(segments=kind([45, 45, 10, 20]), at_most=pd.Series({45: 0.6, 10: 0.9}))
+    assert limit.groups == [10, 20, 45]
+    assert_near(projected(limit), CAPPED)
+
+
 def test_ends_are_matched_by_label_in_any_order():
     assert_near(projected(tc.Limit(segments=SECTORS, at_most=pd.Series({"tech": 0.6, "oil": 0.9}))), CAPPED)
     assert_near(projected(tc.Limit(segments=SECTORS, at_least={"oil": 0.5})), [0.3, 0.2, 0.5, 0])
@@ -105,6 +112,7 @@ def test_gradients_reach_the_tensors_of_a_mapping():
         ({"segments": pd.Categorical(SECTORS, ["gas", "oil", "tech"]), "at_most": {"gas": 1}}, ValueError, "'gas'"),
         ({"segments": None, "at_most": {"oil": 1}}, TypeError, "a mapping only with segments"),
         ({"segments": ["a", 1, 2, 3]}, TypeError, "labels that can be sorted"),
+        ({"segments": pd.Categorical([1, "1", 1, 2])}, ValueError, "labels that print differently, got 1, '1'"),
         ({"segments": [0.5, 0.5, 1.0, 1.0]}, TypeError, "integer ids"),
         ({"segments": ["a", "b"], "name": "s"}, ValueError, "the segments of the limit 's' must have one id for each"),
         ({"num_segments": 3}, ValueError, "the number of labels, 2, got 3"),

@@ -1,6 +1,7 @@
 """Groups that are given by labels, and ends that are given for each label."""
 
 import sys
+from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from math import inf
 from typing import Any
@@ -42,11 +43,12 @@ def labels_of(segments: Any, ends: Sequence[object], num_segments: object) -> La
         if is_mapped or not _served_as_ids(categorical, ends, num_segments):
             return _labels(categorical.codes.astype(np.int64), categorical.categories.tolist(), segments)
         return None
-    items = _items_of(segments, is_mapped)
+    indexed = [end for end in ends if _has_index(end)] if num_segments is None else []
+    items = _items_of(segments, is_mapped or len(indexed) > 0)
     if items is None:
         return None
     if not any([_is_missing(item) or not isinstance(item, _NO_LABELS) for item in items]):  # noqa: C419
-        if not is_mapped:
+        if not is_mapped and _fit_by_position(indexed, items):
             return None
         items = [None if item == -1 else item for item in items]
     try:
@@ -69,7 +71,7 @@ def by_label(name: str, end: Any, labels: Labels | None, title: str) -> Any:
     if isinstance(end, Mapping):
         _check_known(name, list(end), labels, title)
         return end
-    if not (_is_pandas(end) and hasattr(end, "axes")):
+    if not _has_index(end):
         return end
     keys = end.axes[-1]
     if keys.has_duplicates:
@@ -101,21 +103,34 @@ def per_group(name: str, end: Any, labels: Labels, title: str) -> Any:
 
 def _labels(ids: object, groups: Sequence[Hashable], given: object) -> Labels:
     own = tuple([arrays.as_python(label) if isinstance(label, (np.number, np.str_)) else label for label in groups])
-    return Labels(ids, own, tuple([str(label) for label in own]), given)
+    texts = tuple([str(label) for label in own])
+    if len(set(texts)) < len(texts):  # summaries and stored modules know a group by its text
+        ((repeated, _),) = Counter(texts).most_common(1)
+        alike = [label for label in own if str(label) == repeated]
+        raise ValueError(f"segments must have labels that print differently, got {_listing(alike)}")
+    return Labels(ids, own, texts, given)
 
 
-def _items_of(segments: Any, is_mapped: bool) -> list[Any] | None:
+def _items_of(segments: Any, may_be_mapped: bool) -> list[Any] | None:
     """Return the entries' labels, or None where the type of ``segments`` rules out that it has any."""
     if isinstance(segments, (list, tuple, range)):
         return list(segments)
     if isinstance(segments, Tensor) or (torch.compiler.is_compiling() and isinstance(segments, np.ndarray)):
-        return segments.tolist() if is_mapped and segments.ndim == 1 else None
+        return segments.tolist() if may_be_mapped and segments.ndim == 1 else None
     if not hasattr(segments, "__array__") or (array := np.asanyarray(segments)).ndim != 1:
         return None
-    if array.dtype.kind in "iub" and not is_mapped:
+    if array.dtype.kind in "iub" and not may_be_mapped:
         return None
     # NumPy would turn a date into a count of nanoseconds.
     return list(segments) if _is_pandas(segments) or array.dtype.kind in "mM" else array.tolist()
+
+
+def _fit_by_position(ends: Sequence[Any], ids: list[Any]) -> bool:
+    """Tell whether each end has one value, or one for each id."""
+    if not ends or not all(isinstance(each, (int, np.integer)) for each in ids):
+        return True
+    count = 1 + max(ids, default=-1)
+    return all(end.shape[-1] in (1, count) for end in ends)
 
 
 def _served_as_ids(categorical: Any, ends: Sequence[Any], num_segments: object) -> bool:
@@ -147,6 +162,10 @@ def _is_missing(label: Any) -> bool:
     if isinstance(label, (str, int, Tensor, np.ndarray)):
         return False
     return label is None or type(label).__name__ == "NAType" or bool(label != label)
+
+
+def _has_index(value: object) -> bool:
+    return _is_pandas(value) and hasattr(value, "axes")
 
 
 def _is_pandas(value: object) -> bool:
