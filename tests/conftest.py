@@ -1,3 +1,4 @@
+import gc
 import os
 from contextlib import nullcontext
 from importlib.util import find_spec
@@ -15,7 +16,7 @@ settings.load_profile("seeded")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--slow", action="store_true", help="also run the tests that start compilers and new processes")
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked as slow")
     parser.addoption("--triton", action="store_true", help="run the tests that take a backend on Triton")
     parser.addoption("--compile", action="store_true", help="compile each Triton kernel that is launched, for 3 GPUs")
 
@@ -35,11 +36,19 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "slow: starts a compiler or a new process")
+    config.addinivalue_line("markers", "slow: starts a compiler or a new process, or builds many kernels")
     if not torch.cuda.is_available():
         os.environ.setdefault("TRITON_INTERPRET", "1")
     if hasattr(config, "workerinput"):  # parallel workers would fight over the cores
         torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _spare_the_collector():
+    """The kernels' graphs add up to millions of objects, and each full collection would take seconds over them."""
+    yield
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

@@ -2,7 +2,14 @@
 
 import math
 
+import pytest
 import torch
+
+
+def slow_but(names, *quick):
+    """Return the parameters of a test, of which only the quick ones run without ``--slow``."""
+    assert set(quick) <= set(names)
+    return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
 
 
 def f32(values):

@@ -15,9 +15,11 @@ import torch
 
 import torch_conrap as tc
 from tests.distributed.test_ranks import LOOPBACK
+from tests.support import slow_but
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+EXAMPLES = sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"sharded"})
 
 
 def run_doctests(text, name):
@@ -61,7 +63,7 @@ def run(arguments, folder):
     return result.stdout
 
 
-@pytest.mark.parametrize("example", sorted({path.stem for path in ROOT.glob("examples/*.py")} - {"sharded"}))
+@pytest.mark.parametrize("example", slow_but(EXAMPLES, "quickstart"))
 def test_an_example_draws_its_picture(example, tmp_path):
     if example == "markowitz":
         pytest.importorskip("skfolio")

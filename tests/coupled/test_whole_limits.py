@@ -9,12 +9,12 @@ import torch
 
 import torch_conrap as tc
 from tests.coupled.whole_instances import TERMS, check, least_cost, random_nest
-from tests.support import assert_near, f64, normal, uniform
+from tests.support import assert_near, f64, normal, slow_but, uniform
 
 T = tc.terms
 
 
-@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("name", slow_but(TERMS, "linear", "tied", "quadratic", "reciprocal"))
 def test_it_agrees_with_scipy(name):
     assert sum(check(tc.solve_integer, *random_nest(np.random.default_rng(seed), name)) for seed in range(14)) >= 10
 

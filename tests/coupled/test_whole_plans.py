@@ -11,7 +11,7 @@ from scipy import optimize
 
 import torch_conrap as tc
 from tests.coupled.whole_instances import TERMS, check, least_cost, lines_of, random_plan
-from tests.support import assert_near, f32, f64, normal, uniform
+from tests.support import assert_near, f32, f64, normal, slow_but, uniform
 from torch_conrap.coupled.whole import paths
 from torch_conrap.functional.integers import WholeSolution
 
@@ -20,7 +20,7 @@ whole = partial(tc.solve_transport, integer=True)
 hard = partial(tc.soft_assignment, hard=True)
 
 
-@pytest.mark.parametrize("name", TERMS)
+@pytest.mark.parametrize("name", slow_but(TERMS, "linear", "tied", "quadratic", "reciprocal"))
 def test_it_agrees_with_scipy(name):
     assert sum(check(whole, *random_plan(np.random.default_rng(seed), name)) for seed in range(16)) >= 12
 

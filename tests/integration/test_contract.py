@@ -199,6 +199,7 @@ def test_it_compiles_to_one_graph_for_all_shapes(layer):
         assert_acts_like(compiled, layer, normal(4, 7))
 
 
+@pytest.mark.slow
 def test_the_default_compiler_runs_each_kind_of_layer():
     torch.compiler.reset()
 
