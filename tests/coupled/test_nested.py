@@ -11,7 +11,7 @@ import torch
 import torch_conrap as tc
 from tests.coupled.instances import disagreement
 from tests.coupled.nested_instances import OBJECTIVES, nested_instance
-from tests.support import assert_near, check_derivatives, f32, f64, normal, uniform
+from tests.support import assert_near, check_derivatives, f32, f64, normal, slow_but, uniform
 from torch_conrap.coupled import router
 from torch_conrap.coupled.backward import adjoint
 from torch_conrap.coupled.kkt import sparse
@@ -41,7 +41,7 @@ def as_matrix(weights, low, high):
 
 
 @pytest.mark.parametrize("shape", ["chain", "tree"])
-@pytest.mark.parametrize("objective", OBJECTIVES)
+@pytest.mark.parametrize("objective", slow_but(OBJECTIVES, "distance", "entropy", "linear", "kinked"))
 def test_the_method_agrees_with_clarabel(shape, objective, by_the_method_alone):
     for seed in range(2 if objective == "table" else 6):
         assert disagreement(nested_instance(seed, shape, objective, degenerate=seed % 2 == 1)) is None, seed

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import torch_conrap as tc
-from tests.support import assert_near, f64, uniform
+from tests.support import assert_near, f64, slow_but, uniform
 
 T = tc.terms
 
@@ -31,7 +31,7 @@ SPELLINGS = {
 
 
 @pytest.mark.parametrize("dtype", [torch.float64, torch.float32])
-@pytest.mark.parametrize("name", SPELLINGS)
+@pytest.mark.parametrize("name", slow_but(SPELLINGS, "hill", "sqrt", "relu"))
 def test_planted_answers_at_every_scale(name, dtype):
     function, slope = SPELLINGS[name]
     scale = 10.0 ** torch.arange(-9, 10, 3, dtype=torch.float64).repeat(8)[:, None]
