@@ -26,5 +26,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     dist.init_process_group("gloo")
-    main()
+    main()  # a function, so that no result outlives it and keeps the group's threads running at exit
     dist.destroy_process_group()

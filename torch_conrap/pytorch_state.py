@@ -256,7 +256,7 @@ def while_loop(*arguments: object) -> tuple[Tensor, ...]:
     return torch.ops.higher_order.while_loop(*arguments)
 
 
-def device_of_group(group: "torch.distributed.ProcessGroup") -> torch.device:
+def device_of_group(group: "torch.distributed.ProcessGroup | None") -> torch.device:
     """Return a device on which ``group`` can exchange a message: the CPU if it serves that."""
     served = [pair.partition(":")[0] for pair in torch.distributed.get_backend_config(group).split(",")]
     return torch.device("cpu" if "cpu" in served else served[0])

@@ -9,7 +9,7 @@ import torch.distributed as dist
 import torch_conrap as tc
 from tests.distributed.test_ranks import LOOPBACK
 from tests.problem.test_segments import FUNCTIONS
-from tests.support import assert_near, normal, uniform
+from tests.support import assert_near, f64, normal, uniform
 
 
 @pytest.fixture
@@ -22,23 +22,21 @@ def world(monkeypatch):
         dist.destroy_process_group()
 
 
+@pytest.mark.parametrize("method", ["auto", "newton"])
 @pytest.mark.parametrize("name", FUNCTIONS)
-def test_no_cache_or_result_keeps_a_destroyed_group(world, name):
+def test_no_cache_keeps_a_destroyed_group(world, name, method):
     y, each = normal(2, 5).requires_grad_(), uniform(1.1, 2, 2).requires_grad_()
-    x = FUNCTIONS[name](y, each, group=world())
-    gradients = torch.autograd.grad(x.square().sum(), (y, each), create_graph=True)
+    torch.autograd.grad(FUNCTIONS[name](y, each, group=world(), method=method).square().sum(), (y, each))
     dist.destroy_process_group()
     assert world() is None
-    assert all(gradient.isfinite().all() for gradient in gradients)
 
 
-def test_a_backward_pass_without_its_group_is_an_error(world):
-    group = dist.new_group()
-    x = tc.sparsemax(normal(2, 5).requires_grad_(), group=group)
-    dist.destroy_process_group(group)
-    del group
-    with pytest.raises(RuntimeError, match="group must outlive"):  # and no sum over the default group
-        x.square().sum().backward()
+def test_a_solution_keeps_its_group_until_it_is_dropped(world):
+    found = tc.solve(tc.terms.SquaredDistance(f64([1, 0.5, -1])), 1.0, lower=0.0, group=world())
+    dist.destroy_process_group()
+    assert_near(found.value, 0.5625)
+    del found
+    assert world() is None
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -22,9 +22,14 @@ _FIRST_FAILURE = int(Status.INFEASIBLE)
 _MOST_PARAMETERS = 1000
 
 
-@lru_cache(maxsize=1024)
 def backend_for(statement: Statement, device: torch.device) -> Backend:
     """Return the backend that runs a problem. An exported program may name one that cannot run where it is loaded."""
+    # The cache would keep a destroyed group's threads running, and those can abort the process at exit.
+    return _first_able(statement, device) if statement.group is None else TENSORS
+
+
+@lru_cache(maxsize=1024)
+def _first_able(statement: Statement, device: torch.device) -> Backend:
     if statement.backend == "auto" and statement.names.index("lower") > _MOST_PARAMETERS:
         return TENSORS
     names = BACKENDS if statement.backend == "auto" else (statement.backend, "torch")

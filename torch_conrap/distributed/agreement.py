@@ -9,20 +9,19 @@ import torch.distributed as dist
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.problem.group import Group
 from torch_conrap.problem.problem import Problem
 from torch_conrap.problem.shards import all_reduce, share
+from torch_conrap.problem.statement import Group
 
 # The message has one size whatever the call, since a rank with bad arguments must still take part.
 _ERROR, _SIZE, _NEGATED_SIZE, _SEGMENTS, _FIRST_FLAG, _LENGTH = 0, 1, 2, 3, 4, 32
 _ERRORS = {1: ValueError, 2: TypeError}
 
 
-def as_group(group: object) -> Group:
-    """Return a reference to ``group``, which must be a process group."""
+def check_group(group: object) -> None:
+    """Raise unless ``group`` is a process group."""
     if not dist.is_available() or not isinstance(group, dist.ProcessGroup):
         raise TypeError(f"group must be a torch.distributed process group that holds this rank, got {group!r}")
-    return Group(group)
 
 
 def count_segments(own_count: int, group: Group) -> int:
@@ -40,13 +39,14 @@ def announcing_errors(group: Group) -> Iterator[None]:
         raise
 
 
-def agree(problem: Problem, group: Group, per_problem: Collection[str], surely_shared: Collection[str]) -> Problem:
+def agree(problem: Problem, per_problem: Collection[str], surely_shared: Collection[str]) -> Problem:
     """Check that all ranks pose the same batch, and return it with the operands that all hold alike marked.
 
     An operand of size 1 along the axis is a shard if it has another size on some rank, and shared otherwise.
     If every operand has size 1 everywhere, all are shards but the ``surely_shared``.
     """
     names = problem.statement.differentiable()
+    group = problem.statement.group
     if _FIRST_FLAG + len(names) > _LENGTH:
         raise ValueError(
             f"a sharded problem can have at most {_LENGTH - _FIRST_FLAG - 2} parameters, got {len(names) - 2}"
@@ -73,5 +73,4 @@ def _exchange(fields: dict[int, int], group: Group) -> list[int]:
 
 
 def _message(fields: dict[int, int], group: Group) -> Tensor:
-    device = pytorch_state.device_of_group(group.alive())
-    return torch.tensor([fields.get(at, 0) for at in range(_LENGTH)], device=device)
+    return torch.tensor([fields.get(at, 0) for at in range(_LENGTH)], device=pytorch_state.device_of_group(group))

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_conrap.errors import ERRORS, ConrapError
 from torch_conrap.problem.axes import Axes, Result, broadcast
-from torch_conrap.problem.group import Group
 from torch_conrap.problem.problem import Operand
 from torch_conrap.problem.shards import all_reduce
 
@@ -53,7 +52,7 @@ class MeshLayout:
             if axis in axes.dims and self.group is not None:  # one group serves a solve
                 axis = None
             if axis in axes.dims:
-                self.group = Group(self.mesh.get_group(mesh_axis))
+                self.group = self.mesh.get_group(mesh_axis)
             self.split.append(axis)
         keeps_placements = tuple(model.shape) == shape and not any(at.is_partial() for at in model.placements)
         self.placements = model.placements if keeps_placements else None
@@ -97,7 +96,7 @@ class MeshLayout:
         worst = torch.tensor(own, device=self.mesh.device_type)
         for mesh_axis, axis in enumerate(self.split):
             if axis is not None and axis not in self.axes.dims:
-                worst = all_reduce(worst, Group(self.mesh.get_group(mesh_axis)), largest=True)
+                worst = all_reduce(worst, self.mesh.get_group(mesh_axis), largest=True)
         if failure is not None:
             raise failure
         if worst:

@@ -1,15 +1,13 @@
 """The types of the public arguments, and the options that every solving function takes."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 from numpy.typing import NDArray
 from torch import Tensor
 
 from torch_conrap.methods.base import Method
-
-if TYPE_CHECKING:
-    from torch.distributed import ProcessGroup
+from torch_conrap.problem.statement import Group
 
 Value: TypeAlias = Tensor | float | Sequence[Any] | NDArray[Any]
 Dim: TypeAlias = int | Sequence[int]
@@ -26,7 +24,7 @@ class ActivationOptions(TypedDict, total=False):
     backend: Literal["auto", "numba", "triton", "torch"]
     segments: Value | None
     num_segments: int | None
-    group: "ProcessGroup | None"
+    group: Group
 
 
 class Options(ActivationOptions, total=False):

@@ -16,10 +16,9 @@ from torch_conrap.frontend.request import Request
 from torch_conrap.integration import functions, tables
 from torch_conrap.methods import naming
 from torch_conrap.problem.axes import Layout, Mesh
-from torch_conrap.problem.group import Group
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.shards import share
-from torch_conrap.problem.statement import Statement
+from torch_conrap.problem.statement import Group, Statement
 from torch_conrap.problem.tables import has_tables
 from torch_conrap.terms import Linear, Term
 
@@ -74,7 +73,7 @@ def _pose_local(request: Request) -> Problem | None:
     return None if arguments.has_dtensor else _spread(arranged(request, arguments), arguments)
 
 
-def arranged(request: Request, arguments: Arguments, group: Group | None = None, mesh: Mesh | None = None) -> Problem:
+def arranged(request: Request, arguments: Arguments, group: Group = None, mesh: Mesh | None = None) -> Problem:
     """Check the options, and bring the problem's axis last."""
     options = request.options
     sense = request.sense
@@ -129,15 +128,16 @@ def _spread(problem: Problem, arguments: Arguments) -> Problem:
 
 def _pose_distributed(request: Request) -> Problem:
     """Pose this rank's part of a problem that a process group or DTensors split."""
+    group = request.options.get("group")
     mesh = None
-    if request.options.get("group") is None:
+    if group is None:
         arguments = Arguments(request)
         mesh = arguments.localise()
         group = mesh.group
         if group is None:
             return _spread(arranged(request, arguments, None, mesh), arguments)
     else:
-        group = agreement.as_group(request.options["group"])
+        agreement.check_group(group)
         with agreement.announcing_errors(group):
             arguments = Arguments(request)
             if arguments.has_dtensor:
@@ -149,4 +149,4 @@ def _pose_distributed(request: Request) -> Problem:
         problem = arranged(request, arguments, group, mesh)
         if arguments.ids is not None:
             dispatch.check_ids(arguments.ids, arguments.axes.num_segments or 0)
-    return _spread(agreement.agree(problem, group, arguments.per_problem, arguments.surely_shared()), arguments)
+    return _spread(agreement.agree(problem, arguments.per_problem, arguments.surely_shared()), arguments)

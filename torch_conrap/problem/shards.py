@@ -11,14 +11,14 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from torch_conrap.problem.group import Group
 from torch_conrap.problem.reductions import Reduction
+from torch_conrap.problem.statement import Group
 
 
 def all_reduce(value: Tensor, group: Group, *, largest: bool = False) -> Tensor:
     """Return the sum, or the maximum, of ``value`` over the ranks."""
     result = value.detach().clone(memory_format=torch.contiguous_format)
-    dist.all_reduce(result, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group.alive())
+    dist.all_reduce(result, dist.ReduceOp.MAX if largest else dist.ReduceOp.SUM, group)
     return result
 
 
@@ -94,9 +94,8 @@ class Shards(Reduction):
         return self.local.spread(share(value, self.group))
 
     def positions(self, like: Tensor) -> Tensor:
-        group = self.group.alive()
-        lengths = torch.zeros(dist.get_world_size(group), dtype=torch.int64, device=like.device)
-        rank = dist.get_rank(group)
+        lengths = torch.zeros(dist.get_world_size(self.group), dtype=torch.int64, device=like.device)
+        rank = dist.get_rank(self.group)
         lengths[rank] = self.length
         return self.local.positions(like) + all_reduce(lengths, self.group)[:rank].sum()
 

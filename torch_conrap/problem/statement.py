@@ -1,14 +1,18 @@
 """Everything about a call but its data."""
 
 from collections.abc import Hashable, Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import torch
 
 from torch_conrap.problem.coupling import Coupling, role_of
-from torch_conrap.problem.group import Group
 from torch_conrap.terms import Linear
 from torch_conrap.terms.base import Maker, Term, can_compile
+
+if TYPE_CHECKING:
+    from torch.distributed import ProcessGroup
+
+Group: TypeAlias = "ProcessGroup | None"
 
 # The operands besides the terms' parameters, which are named as in "objective.scale".
 BOX = ("lower", "upper")
@@ -30,7 +34,7 @@ class Statement(NamedTuple):
     dtype: torch.dtype  # of the operands and results: float32 or float64
     resolution: float  # the epsilon of the coarsest type that the budget, usage or bounds came in
     num_segments: int | None = None
-    group: Group | None = None
+    group: Group = None
     coupling: Coupling | None = None
 
     def changed(self, **changes: Any) -> "Statement":
