@@ -1,3 +1,4 @@
+import atexit
 import gc
 import os
 from contextlib import nullcontext
@@ -37,6 +38,7 @@ def pytest_collection_modifyitems(config, items):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "slow: starts a compiler or a new process, or builds many kernels")
+    atexit.register(gc.unfreeze)  # or Triton's bindings report the frozen objects as leaks
     if not torch.cuda.is_available():
         os.environ.setdefault("TRITON_INTERPRET", "1")
     if hasattr(config, "workerinput"):  # parallel workers would fight over the cores
