@@ -266,6 +266,10 @@ def test_a_plan_that_the_paths_get_wrong_is_not_returned(monkeypatch):
 def test_a_result_can_be_changed_in_place():
     scores = normal(4, 2).requires_grad_()
     halves = [tc.Limit(segments=[0, 0, 1, 1], at_most=3)]
-    for call in (hard, lambda y: tc.solve_integer(T.SquaredDistance(y.T), 5, limits=halves).x.T):
+
+    def counts(y, **options):
+        return tc.solve_integer(T.SquaredDistance(y.T), 5, **options).x.T
+
+    for call in (hard, partial(counts, limits=halves), counts, partial(tc.soft_topk, k=1, hard=True)):
         (expected,) = torch.autograd.grad(2 * call(scores)[0, 0], scores)
         assert_near(torch.autograd.grad(call(scores).mul_(2)[0, 0], scores)[0], expected)

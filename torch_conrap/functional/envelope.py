@@ -33,7 +33,8 @@ def straight_through(value: Tensor, soft: Tensor) -> Tensor:
 class _StraightThrough(torch.autograd.Function):
     @staticmethod
     def forward(ctx: pytorch_state.Context, soft: Tensor, held: list[Tensor]) -> Tensor:
-        return held.pop()  # an input that is returned would be a view, which cannot be changed in place
+        # The caller could not change a view in place, and an input that is returned would become one.
+        return held.pop().detach()
 
     @staticmethod
     def backward(ctx: pytorch_state.Context, cotangent: Tensor) -> tuple[Tensor, None]:

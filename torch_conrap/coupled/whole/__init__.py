@@ -46,8 +46,7 @@ def answer_of(problem: Problem, method: WholeNumbers) -> Answer:
     whole_numbers.check_counts(torch.maximum(most, -least), min(method.largest, FAR - 1), "an entry")
     real = problem.statement.dtype
     fields = x.to(real), program.with_budget_slot(multiplier).to(real), status, steps
-    # Autograd would not let the caller change a view in place.
-    return Answer(*[field.reshape(*problem.shape[:-1], -1).to(problem.device).detach() for field in fields])
+    return Answer(*[field.reshape(*problem.shape[:-1], -1).to(problem.device) for field in fields])
 
 
 def _start(program: Program) -> Answer:
