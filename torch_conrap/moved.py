@@ -14,7 +14,6 @@ from torch_conrap.problem.axes import Axes, Layout, Mesh
 from torch_conrap.problem.coupling import DENSE, FACTORS, Coupling
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.statement import Statement
-from torch_conrap.terms import Term
 
 # Old module: the new one, and the names that went there.
 _MOVED = {
@@ -91,5 +90,3 @@ _FOUND = {
 }
 for (_old, _name), _value in (_FOUND | _REPLACED).items():
     setattr(_module(f"torch_conrap.{_old}"), _name, _value)
-# A subclass may read this flag. It has no effect.
-setattr(Term, "is_mild", False)  # noqa: B010

@@ -67,8 +67,6 @@ class Term:
     per_problem: ClassVar[tuple[str, ...]] = ()
     # Whether the derivative is linear in x, which makes the usage piecewise linear in the multiplier.
     is_quadratic: ClassVar[bool] = False
-    # Whether a low score holds x at exactly 0, where the package uses the term.
-    is_sparse: ClassVar[bool] = False
     # The parameters that were given as plain numbers, so that a formula can drop work that they make pointless.
     _numbers: Mapping[str, float] = {}
     # For each parameter, the numbers besides 0, 1 and infinity that are worth a kernel of their own.

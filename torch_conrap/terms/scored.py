@@ -19,7 +19,6 @@ class Scored(Term):
     """A term that includes ``-scores * x`` and has at most one more parameter, which sets its sharpness."""
 
     scores: Parameter
-    is_sparse = True
 
     def is_padding(self) -> Tensor:
         return self.scores == -inf
@@ -40,13 +39,15 @@ class Scored(Term):
     def _traits(self) -> Traits:
         return self._traits_with(None)
 
-    def _traits_with(self, order: Tensor | float | None, *, is_well_conditioned: bool = False) -> Traits:
+    def _traits_with(
+        self, order: Tensor | float | None, *, is_well_conditioned: bool = False, is_sparse: bool = True
+    ) -> Traits:
         return Traits(
             is_quadratic=self.is_quadratic,
             is_well_conditioned=is_well_conditioned,
             keeps_digits=True,
             score="scores",
-            is_sparse=self.is_sparse,
+            is_sparse=is_sparse,
             order=order,
         )
 
@@ -118,8 +119,6 @@ class Tsallis(Scored):
 class Shannon(Scored):
     """``Tsallis`` at ``alpha = 1``, the objective of softmax."""
 
-    is_sparse = False
-
     def value(self, x: Tensor) -> Tensor:
         return x_log_x(x) - x * (1 + self.scores)
 
@@ -133,7 +132,7 @@ class Shannon(Scored):
         return torch.exp(slope + self.scores)
 
     def _traits(self) -> Traits:
-        return self._traits_with(is_well_conditioned=True, order=0.0)
+        return self._traits_with(order=0.0, is_well_conditioned=True, is_sparse=False)
 
 
 @built_in
@@ -236,8 +235,6 @@ class SmoothTopK(SparseTopK):
     """``temperature * BinaryEntropy()(x) - scores * x``."""
 
     is_quadratic = False
-    is_sparse = False
-
     def value(self, x: Tensor) -> Tensor:
         return self.temperature * BinaryEntropy().value(x) - self.scores * x
 
@@ -254,7 +251,7 @@ class SmoothTopK(SparseTopK):
         return BinaryEntropy().derivative(x)
 
     def _traits(self) -> Traits:
-        return self._traits_with(order=0.0)
+        return self._traits_with(order=0.0, is_sparse=False)
 
 
 @built_in
@@ -262,8 +259,6 @@ class Tempered(SparseTopK):
     """``temperature * x * (log(x) - 1) - scores * x``, the objective of softmax at a temperature."""
 
     is_quadratic = False
-    is_sparse = False
-
     def value(self, x: Tensor) -> Tensor:
         return self.temperature * (x_log_x(x) - x) - self.scores * x
 
@@ -277,7 +272,7 @@ class Tempered(SparseTopK):
         return torch.log(x)
 
     def _traits(self) -> Traits:
-        return self._traits_with(order=0.0, is_well_conditioned=True)
+        return self._traits_with(order=0.0, is_well_conditioned=True, is_sparse=False)
 
 
 def deformed_log(x: Tensor, q: Tensor) -> Tensor:
