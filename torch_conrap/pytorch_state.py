@@ -52,7 +52,7 @@ _has_storage = _private("torch:_C._has_storage", lambda _: False)
 _is_functional = _private("torch:_is_functional_tensor", lambda _: True)
 _is_lazy_zero = _private("torch:Tensor._is_zerotensor", lambda _: False)
 _may_use_hooks = _private("torch:_C._autograd._saved_tensors_hooks_is_enabled", lambda: False)
-_top_hooks = _private("torch:_C._autograd._top_saved_tensors_default_hooks", None, needed=False)
+_top_hooks = _private("torch:_C._autograd._top_saved_tensors_default_hooks", lambda _: ())
 _set_forward_mode = _private("torch.autograd.forward_ad:_set_fwd_grad_enabled", nullcontext)
 _below_autograd = _private("torch:_C._AutoDispatchBelowAutograd", nullcontext)
 # An operator's kernel may run with `__torch_function__` switched off, and symbols need it.
@@ -119,9 +119,9 @@ def is_symbolic(number: float | torch.SymInt | torch.SymFloat) -> bool:
     """Tell whether a compiler traces ``number`` as a variable, which it does once the number has changed."""
     if not torch.compiler.is_compiling():
         return isinstance(number, (torch.SymInt, torch.SymFloat))
-    from torch.fx.experimental import symbolic_shapes
+    from torch.fx.experimental.symbolic_shapes import has_static_value
 
-    return hasattr(symbolic_shapes, "has_static_value") and not symbolic_shapes.has_static_value(number)
+    return not has_static_value(number)
 
 
 def surely_at_most(size: int, bound: int) -> bool:
@@ -141,9 +141,10 @@ def is_onnx_export() -> bool:
     return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
+@constant_when_compiling  # Dynamo would answer yes by itself, in PyTorch 2.11 and before
 def is_exporting() -> bool:
-    """Tell whether what is being compiled is an export. PyTorch 2.6 cannot say, so there it may be."""
-    return torch.compiler.is_exporting() if hasattr(torch.compiler, "is_exporting") else True
+    """Tell whether what is being compiled is an export."""
+    return torch.compiler.is_exporting()
 
 
 def hold_memory(values: Iterable[object]) -> bool:
@@ -189,6 +190,16 @@ def require_storage(label: str, value: object) -> None:
         )
 
 
+def version_of(value: object) -> int:
+    """Return how often a tensor has been changed in place, as far as autograd counts that."""
+    return value._version if isinstance(value, Tensor) and not value.is_inference() else 0
+
+
+def base_of(tensor: Tensor) -> Tensor | None:
+    """Return the ordinary tensor that one is a view of, if there is any."""
+    return tensor._base if tensor._base is not None and is_plain_eager(tensor) else None
+
+
 def is_plain_eager(*values: object) -> bool:
     """Tell whether code may read ``values`` and use a simple ``autograd.Function``."""
     if torch.compiler.is_compiling():
@@ -210,15 +221,7 @@ def needs_gradient(value: Tensor) -> bool:
 
 def has_saved_tensor_hooks() -> bool:
     """Tell whether hooks will pack what autograd saves."""
-    if _top_hooks is not None:
-        return _top_hooks(False) is not None
-    if not _may_use_hooks():
-        return False
-    try:  # before PyTorch 2.8, the only sign of hooks is that they cannot be disabled
-        with torch.autograd.graph.disable_saved_tensors_hooks(""):
-            return False
-    except RuntimeError:
-        return True
+    return _top_hooks(False) is not None
 
 
 def keeping_saved_tensors() -> AbstractContextManager[object]:

@@ -1,10 +1,12 @@
 """Attention beside its plain formula, and at alpha = 1 beside PyTorch's own."""
 
 import io
+import itertools
 import weakref
 from functools import partial
 from math import inf, nan
 
+import numpy as np
 import pytest
 import torch
 from torch.nn.functional import scaled_dot_product_attention
@@ -335,3 +337,60 @@ def test_the_loss_in_every_mode():
 def test_bad_arguments_of_the_loss(changes, error, words):
     with pytest.raises(error, match=words):
         tc.linear_entmax_loss(**{"hidden": normal(3, 2), "weight": normal(5, 2), "target": torch.arange(3), **changes})
+
+
+SEES = torch.arange(37) < torch.arange(1, 14)[:, None]
+HIDING = {
+    "causal": {"is_causal": True},
+    "boolean": {"attn_mask": SEES},
+    "additive": {"attn_mask": torch.zeros(13, 37).half().masked_fill(~SEES, -inf)},
+}
+
+
+def first_queries(mode, tensors, options):
+    """The results of the queries that do not see key 9, and their gradients."""
+
+    def attend(*tensors):
+        return tc.entmax_attention(*tensors, **options)[..., :9, :]
+
+    if mode == "blocked":
+        return both_passes(attend, *tensors)
+    result, pull_back = torch.func.vjp(attend, *tensors)
+    return result, *pull_back(torch.ones_like(result).cumsum(-1))
+
+
+@pytest.mark.parametrize("hiding", HIDING)
+@pytest.mark.parametrize("alpha", [1, 1.5])
+def test_what_is_hidden_has_no_effect(hiding, alpha, form):
+    options = {**HIDING[hiding], "alpha": alpha}
+    for mode, junk, where in itertools.product(("blocked", "plain"), (nan, inf, -inf, 1.7e308), ([1], [2], [0, 1, 2])):
+        tensors = usual()
+        expected = first_queries(mode, tensors, options)
+        for at in where:
+            tensors[at][..., 9:, :] = junk
+        assert_all_near(first_queries(mode, tensors, options), expected)
+
+
+def test_nan_in_a_value_reaches_the_queries_that_use_it(form):
+    query, key, value = usual()
+    used = plain(query, key, torch.eye(37).double(), is_causal=True)[..., 3] > 0
+    expected = plain(query, key, value, is_causal=True)
+    value[..., 3, 0], expected[..., 0][used] = nan, nan
+    attend = partial(tc.entmax_attention, is_causal=True)
+    assert_near(
+        torch.stack([attend(query, key, value), torch.vmap(attend)(query, key, value)]),
+        expected.expand(2, -1, -1, -1, -1),
+    )
+
+
+@pytest.mark.parametrize("kind", [torch.bool, torch.int64, torch.float16, torch.float64, "numpy"])
+def test_an_expanded_mask_is_not_copied(kind):
+    length = 4096
+    query = torch.randn(2, 2, 1, length, 4, requires_grad=True)
+    row = (torch.rand(2, 1, 1, 1, length) < 0.9).to(torch.int64 if kind == "numpy" else kind)
+    shape = (2, 2, 1, length, length)
+    mask = np.broadcast_to(row.numpy(), shape) if kind == "numpy" else row.expand(shape)
+    with torch.profiler.profile(profile_memory=True) as profile:
+        found = both_passes(lambda query: tc.entmax_attention(query, query, query, mask), query)
+    assert max(event.self_cpu_memory_usage for event in profile.events()) < length**2
+    assert_all_near(found, both_passes(lambda query: tc.entmax_attention(query, query, query, row), query))

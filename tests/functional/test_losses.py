@@ -153,3 +153,20 @@ def test_a_smoothed_and_weighted_loss_has_its_derivatives(loss):
 def test_bad_smoothing_and_weights(target, options, words):
     with pytest.raises(ValueError, match=words):
         tc.sparsemax_loss(normal(1, 2), target, **options)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [
+        lambda scores, **more: tc.entmax_loss(scores, torch.tensor([0, 0]), **more),
+        lambda scores, **more: tc.normmax_loss(scores, torch.tensor([[1.0, 0]] * 2), **more),
+        lambda scores, **more: tc.linear_entmax_loss(scores, torch.eye(2).to(scores), torch.tensor([0, 0]), **more),
+        lambda scores, **more: tc.spo_plus_loss(lambda cost: cost < 1, -scores, scores, **more) / 3,
+    ],
+)
+def test_a_loss_does_not_overflow_under_autocast(loss):
+    scores = torch.tensor([[0, 40000.0]] * 2)
+    with torch.autocast("cpu", torch.float16):
+        found, wide = loss(scores.half(), reduction="sum"), loss(scores.double(), reduction="sum")
+    assert (found.dtype, wide.dtype, loss(scores.half()).dtype) == (torch.float32, torch.float64, torch.float16)
+    assert_near(found, 80000, 1e-6)

@@ -317,7 +317,8 @@ def test_half_precision_and_autocast(layer, dtype):
     with torch.autocast("cpu", dtype):
         assert torch.equal(layer(y.float()), expected[0])
         found = value_and_gradients(layer, y, [])
-    assert found[0].dtype == found[1].dtype == dtype
+    assert found[0].dtype == (torch.float32 if "Loss" in repr(layer) else dtype) and found[1].dtype == dtype
+    assert layer(y).dtype == dtype
     for a, b in zip(found, expected, strict=True):
         assert_near(a, b, 4 * torch.finfo(dtype).eps)
 

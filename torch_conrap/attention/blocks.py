@@ -5,13 +5,14 @@ The axes of the scores are the batch, the heads of the keys, the query heads tha
 
 from collections.abc import Iterator
 from itertools import product
-from math import inf
+from math import inf, nan
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_conrap.functional.activations import pose_entmax
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Problem
 
 # A block has about this many scores. On the CPU they then stay in the cache; other devices need more work per launch.
@@ -32,7 +33,7 @@ class Inputs(NamedTuple):
 
     query: Tensor  # scaled
     key: Tensor
-    mask: Tensor | None  # boolean or additive
+    mask: Tensor | None  # additive if it is floating; else 0 hides a key
     alpha: Tensor | None  # unless it is a number
     value: Tensor | None = None
     query_seeds: Tensor | None = None  # these two make the dropout
@@ -102,25 +103,41 @@ def scores_of(block: Block, inputs: Inputs, settings: Settings, room: Tensor) ->
     torch.bmm(as_matrices(query), block.of_keys(inputs.key)[:, : block.keys].mT, out=as_matrices(scores))
     if inputs.mask is not None:
         mask = block.of_scores(inputs.mask)
-        scores = scores.masked_fill_(~mask, -inf) if mask.dtype == torch.bool else scores.add_(mask)
+        if mask.is_floating_point():
+            scores += mask.to(scores.dtype)
+        if not mask.is_floating_point() or scores.sum().isnan():  # adding -inf does not hide NaN or +inf
+            scores.masked_fill_(_is_hidden(mask), -inf)
     if settings.is_causal:
         square = scores[..., block.queries.start :]
         square.masked_fill_(_is_ahead(square), -inf)
     return scores
 
 
-def all_scores(inputs: Inputs, settings: Settings) -> Tensor:
-    """Return the masked scores at once, in operations that every mode of PyTorch can follow."""
-    scores = inputs.query @ inputs.key.unsqueeze(2).mT
-    scores = masked(scores, inputs.mask)
-    return scores.masked_fill(_is_ahead(scores), -inf) if settings.is_causal else scores
+def all_scores(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor]:
+    """Return the masked scores at once, in operations that every mode of PyTorch can follow.
+
+    What is not finite in a query or a key counts as 0, or it would reach the gradients of the queries it is hidden
+    from. The second result is NaN for the queries that do see it, and 0 for the others.
+    """
+    query, key = inputs.query, inputs.key.unsqueeze(2)
+    scores = masked(finite_or(query, 0.0) @ finite_or(key, 0.0).mT, inputs.mask)
+    scores = scores.masked_fill(_is_ahead(scores), -inf) if settings.is_causal else scores
+    is_sound = query.isfinite().all(-1, keepdim=True) & key.isfinite().all(-1).unsqueeze(-2)
+    is_spoilt = ((~is_sound & (scores != -inf)) | ~(scores < inf)).any(-1, keepdim=True)
+    return torch.where(scores < inf, scores, 0.0), torch.zeros_like(is_spoilt, dtype=scores.dtype).masked_fill(
+        is_spoilt, nan
+    )
 
 
 def masked(scores: Tensor, mask: Tensor | None) -> Tensor:
-    """Apply a boolean or an additive mask."""
+    """Apply a mask. A score that it hides is ``-inf``, whatever it was."""
     if mask is None:
         return scores
-    return torch.where(mask, scores, -inf) if mask.dtype == torch.bool else scores + mask
+    return torch.where(_is_hidden(mask), -inf, scores + mask.to(scores.dtype) if mask.is_floating_point() else scores)
+
+
+def _is_hidden(mask: Tensor) -> Tensor:
+    return mask == -inf if mask.is_floating_point() else mask.logical_not()
 
 
 def as_matrices(per_query: Tensor) -> Tensor:

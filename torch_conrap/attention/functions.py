@@ -13,7 +13,7 @@ from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.options import Value
 from torch_conrap.functional import losses
 from torch_conrap.functional.losses import LossReduction
-from torch_conrap.problem.axes import broadcast_named
+from torch_conrap.problem.axes import broadcast_named, unrepeated
 
 
 def entmax_attention(
@@ -148,7 +148,7 @@ def linear_entmax_loss(
         counted=None if counted is None else per_sample(counted),
     )
     found = modes.result_of(inputs, Settings(number)).view(target.shape)
-    return losses.reduced(found, counted, None, reduction).to(dtype)
+    return conversion.as_loss(losses.reduced(found, counted, None, reduction), dtype)
 
 
 def _as_tensor(name: str, value: object) -> Tensor:
@@ -193,14 +193,19 @@ def _scale(scale: object, features: int) -> Tensor | float:
 
 
 def _mask(attn_mask: object, shape: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Return a boolean or an additive mask for scores of some shape."""
+    """Return the mask for scores of some shape. It keeps its type, since a copy may be as large as those."""
     if type(attn_mask).__module__ == "torch.nn.attention.bias":
         raise TypeError(f"attn_mask must hold its values, got a {type(attn_mask).__name__}; pass a boolean tensor")
     mask = _as_tensor("attn_mask", attn_mask)
     sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
     if mask.dim() > len(shape) or any([own != 1 and own != size for own, size in sizes]):  # noqa: C419
         raise ValueError(f"attn_mask must broadcast to the scores' shape {shape}, got {tuple(mask.shape)}")
-    return mask.to(device, dtype) if mask.is_floating_point() else conversion.as_mask(mask, device, may_wait=True)
+    if not mask.is_floating_point():
+        conversion.check_mask(mask, may_wait=True)
+    elif mask.requires_grad and torch.is_grad_enabled():  # its gradient is added up in the working type
+        return mask.to(device, dtype)
+    # A graph that is recorded must hold for other strides.
+    return (unrepeated(mask) if pytorch_state.is_plain_eager(mask) else mask).to(device)
 
 
 def as_alpha(alpha: object, dtype: torch.dtype, device: torch.device) -> tuple[Tensor | None, float]:

@@ -1,7 +1,6 @@
 """The way into the blocked passes for each mode of PyTorch, or round them where only the plain formula serves."""
 
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
 from typing import Protocol
 
 import torch
@@ -11,6 +10,7 @@ from torch_conrap import pytorch_state
 from torch_conrap.attention import passes
 from torch_conrap.attention.blocks import Inputs, Settings
 from torch_conrap.attention.readouts import readout_for
+from torch_conrap.frontend.conversion import autocast_is_on, without_autocast
 from torch_conrap.integration.operators import TAGS
 
 
@@ -23,7 +23,7 @@ def result_of(inputs: Inputs, settings: Settings) -> Tensor:
             return _Compiled.apply(*settings, *inputs)
     elif has_work and pytorch_state.is_plain_eager(*inputs):
         return _Eager.apply(settings, torch.is_grad_enabled(), *inputs)
-    with _without_autocast(inputs.query):
+    with without_autocast(inputs.query.device):
         return readout_for(inputs).plain(inputs, settings)
 
 
@@ -31,7 +31,7 @@ def lowered_type(given: Sequence[tuple[str, Tensor]]) -> torch.dtype:
     """Return the type that PyTorch would give the product of some named tensors, under autocast too."""
     first_name, first = given[0]
     kind = first.device.type
-    is_lowered = kind != "meta" and torch.is_autocast_enabled(kind)
+    is_lowered = autocast_is_on(first.device)
     types = [torch.get_autocast_dtype(kind) if is_lowered and x.dtype != torch.float64 else x.dtype for _, x in given]
     for (name, tensor), dtype in zip(given, types, strict=True):
         if not tensor.is_floating_point() or tensor.dtype.itemsize < 2:
@@ -39,11 +39,6 @@ def lowered_type(given: Sequence[tuple[str, Tensor]]) -> torch.dtype:
         if dtype != types[0]:
             raise TypeError(f"{name} must have the type of {first_name} ({first.dtype}), got {tensor.dtype}")
     return types[0]
-
-
-def _without_autocast(like: Tensor) -> AbstractContextManager[object]:
-    kind = like.device.type
-    return torch.autocast(kind, enabled=False) if kind != "meta" and torch.is_autocast_enabled(kind) else nullcontext()
 
 
 class _Context(pytorch_state.Context, Protocol):
@@ -54,7 +49,7 @@ class _Eager(torch.autograd.Function):
     @staticmethod
     def forward(ctx: _Context, settings: Settings, builds_graph: bool, *tensors: Tensor) -> Tensor:
         inputs = Inputs(*tensors)
-        with _without_autocast(inputs.query):
+        with without_autocast(inputs.query.device):
             found = passes.forward(
                 readout_for(inputs), inputs, settings, keeps=builds_graph and any(ctx.needs_input_grad)
             )
@@ -72,7 +67,7 @@ class _Eager(torch.autograd.Function):
         kept = vars(multiplier).get("kept", [])
         for name, tensor in (*zip(Inputs._fields, inputs, strict=True), ("the gradient of the result", cotangent)):
             pytorch_state.require_storage(name, tensor)
-        with _without_autocast(inputs.query):
+        with without_autocast(inputs.query.device):
             if torch.is_grad_enabled() or not pytorch_state.is_plain_eager(cotangent):
                 gradients = _by_plain_formula(inputs, ctx.settings, cotangent, wanted)
             else:
@@ -130,7 +125,7 @@ def _restored(tensors: Sequence[Tensor]) -> Inputs:
 @torch.library.impl(_library, "blocked", "CompositeExplicitAutograd")
 def _(tensors: Sequence[Tensor], alpha: float, is_causal: bool, dropout: float) -> tuple[Tensor, Tensor]:
     inputs = _restored(tensors)
-    with torch.no_grad(), _without_autocast(inputs.query):
+    with torch.no_grad(), without_autocast(inputs.query.device):
         return passes.forward(readout_for(inputs), inputs, Settings(alpha, is_causal, dropout), keeps=False)[:2]
 
 
@@ -151,7 +146,7 @@ def _(
 ) -> list[Tensor]:
     inputs = _restored(tensors)
     settings = Settings(alpha, is_causal, dropout)
-    with torch.no_grad(), _without_autocast(inputs.query):
+    with torch.no_grad(), without_autocast(inputs.query.device):
         return [
             *passes.backward(readout_for(inputs), inputs, settings, multiplier, [], cotangent, wanted.split()).values()
         ]

@@ -93,10 +93,14 @@ def backward(
         if "query" in gradients:
             block.of_queries(gradients["query"]).add_(weights.times(of_scores, inputs.key))
         if "key" in gradients:
-            weights.add_transposed(of_scores, block.of_queries(inputs.query), gradients["key"])
+            # A query that is not finite shows in its scores' gradient, wherever that counts.
+            query = block.of_queries(inputs.query).nan_to_num(0.0, 0.0, 0.0)
+            weights.add_transposed(of_scores, query, gradients["key"])
         if "mask" in gradients:
             weights.add_to(of_scores, block.of_scores(gradients["mask"]))
         del of_scores  # before the next block makes its own
+    if "query" in gradients and not gradients["query"].sum().isfinite():
+        gradients["query"].masked_fill_(~cotangent.any(-1, keepdim=True), 0.0)  # whose results are not used
     return gradients
 
 

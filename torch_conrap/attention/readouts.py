@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_conrap.attention import blocks
 from torch_conrap.attention.blocks import Inputs, Settings
 from torch_conrap.attention.passes import Readout, Solved, Step
-from torch_conrap.attention.weights import Weights
+from torch_conrap.attention.weights import Weights, over_support
 from torch_conrap.backends import dispatch
 from torch_conrap.errors import Status
 from torch_conrap.formulas.gradients import Cotangents
@@ -53,20 +53,26 @@ def _attend_backward(inputs: Inputs, settings: Settings, step: Step) -> Tensor:
     assert inputs.value is not None
     weights = step.weights
     dropout = _dropout_of(weights, inputs, settings)
+    values, multiplier = weights.values, step.multiplier
+    of_weights = _scaled(weights.sampled(step.cotangent, inputs.value), dropout)
+    if not (of_weights.sum() + multiplier.sum()).isfinite():
+        # Nothing passes through a weight of 0, or from a query whose result is not used.
+        is_used = step.cotangent.any(-1, keepdim=True)
+        multiplier = torch.where(is_used, multiplier, 0.0)
+        values = torch.where(weights.picked(is_used), values, 0.0)
+        of_weights = torch.where(values == 0, 0.0, of_weights)
     if "value" in step.gradients:
-        weights.add_transposed(_scaled(weights.values, dropout), step.cotangent, step.gradients["value"])
-    cotangent = weights.in_rows(_scaled(weights.sampled(step.cotangent, inputs.value), dropout))
+        weights.add_transposed(_scaled(values, dropout), step.cotangent, step.gradients["value"])
 
     # The backward rule reads only the answer, so the weights can stand for the scores.
-    x = weights.in_rows(weights.values)
+    x = weights.in_rows(values)
     problem = blocks.problem_of(weights.block, x, inputs, settings)
-    status = step.multiplier.isnan() * int(Status.NAN_INPUT)
+    status = multiplier.isnan() * int(Status.NAN_INPUT)
     scores = problem.statement.names[0]
     wanted = (scores, "objective.alpha") if "alpha" in step.gradients else (scores,)
     backend = dispatch.backend_for(problem.statement, problem.device)
-    found = backend.pull_back(
-        problem, Answer(x, step.multiplier, status, status), wanted, Cotangents(cotangent, None), ()
-    )
+    cotangents = Cotangents(weights.in_rows(of_weights), None)
+    found = backend.pull_back(problem, Answer(x, multiplier, status, status), wanted, cotangents, ())
     if "alpha" in step.gradients:
         _add_per_query(step, "alpha", found["objective.alpha"])
     return weights.from_rows(found[scores]).contiguous()
@@ -74,10 +80,11 @@ def _attend_backward(inputs: Inputs, settings: Settings, step: Step) -> Tensor:
 
 def _attend_plainly(inputs: Inputs, settings: Settings) -> Tensor:
     assert inputs.value is not None
-    weights = entmax(blocks.all_scores(inputs, settings), settings.alpha if inputs.alpha is None else inputs.alpha)
+    scores, poison = blocks.all_scores(inputs, settings)
+    weights = entmax(scores, settings.alpha if inputs.alpha is None else inputs.alpha)
     if inputs.query_seeds is not None and inputs.key_seeds is not None:
         weights = weights * _survivors(inputs.query_seeds, inputs.key_seeds, settings.dropout, weights)
-    return weights @ inputs.value.unsqueeze(2)
+    return over_support(weights, inputs.value.unsqueeze(2)) + poison
 
 
 def _lose(inputs: Inputs, settings: Settings, solved: Solved) -> Tensor:
@@ -111,7 +118,8 @@ def _lose_plainly(inputs: Inputs, settings: Settings) -> Tensor:
     assert inputs.classes is not None
     classes = inputs.classes if inputs.counted is None else torch.where(inputs.counted, inputs.classes, -100)
     alpha = settings.alpha if inputs.alpha is None else inputs.alpha[0, 0, 0]
-    found = losses.entmax_loss(blocks.all_scores(inputs, settings)[0, 0, 0], classes.flatten(), alpha, reduction="none")
+    scores, poison = blocks.all_scores(inputs, settings)
+    found = losses.entmax_loss((scores + poison)[0, 0, 0], classes.flatten(), alpha, reduction="none")
     return found.view(inputs.classes.shape)
 
 

@@ -7,8 +7,10 @@ from typing import TypeAlias
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.attention.blocks import Block, as_matrices
 from torch_conrap.backends import dispatch
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Problem
 
 # A product over the support is faster than a dense one while there are this many scores to each nonzero weight.
@@ -26,8 +28,12 @@ class Dense:
         self.shape = values.shape
 
     def times(self, values: Tensor, per_key: Tensor) -> Tensor:
-        """Return ``values @ per_key``."""
-        return torch.bmm(as_matrices(values), self._visible(per_key)).view(*self.shape[:-1], per_key.shape[-1])
+        """Return ``values @ per_key``, in which a value of 0 takes nothing from its key."""
+        factors = as_matrices(values), self._visible(per_key)
+        result = torch.bmm(*factors)
+        if not result.sum().isfinite():
+            result = over_support(*factors)
+        return result.view(*self.shape[:-1], per_key.shape[-1])
 
     def sampled(self, per_query: Tensor, per_key: Tensor) -> Tensor:
         """Return ``per_query @ per_key.mT`` at the places of the values."""
@@ -134,6 +140,17 @@ def weights_of(block: Block, problem: Problem, dense: Tensor, key_count: int) ->
         if _SCORES_PER_NONZERO * int(offsets[-1]) <= dense.numel():
             return Support(block, dense, offsets, key_count)
     return Dense(block, dense)
+
+
+def over_support(values: Tensor, per_key: Tensor) -> Tensor:
+    """Return ``values @ per_key``, with NaN only where a value besides 0 meets what is not finite."""
+    is_used = values != 0
+    # The selection also keeps the gradient of a 0 from overflowing.
+    result = torch.where(is_used, values, 0.0) @ finite_or(per_key, 0.0)
+    if pytorch_state.surely_holds(is_finite := per_key.isfinite()):
+        return result
+    is_spoilt = is_used.to(values.dtype) @ (~is_finite).to(values.dtype) > 0
+    return result + torch.zeros_like(result).masked_fill(is_spoilt, torch.nan)
 
 
 def _by_row(per_query: Tensor) -> Tensor:

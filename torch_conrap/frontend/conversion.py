@@ -1,6 +1,7 @@
 """Turning what a caller passes into numbers and tensors of one type on one device."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeGuard, cast
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.frontend import arrays, sizes
+from torch_conrap.problem.axes import unrepeated
 
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 
@@ -17,20 +19,20 @@ _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 def result_type(labelled: Iterable[tuple[str, object]]) -> torch.dtype:
     """Return the promoted floating type of the tensors, by PyTorch's rule that 0-d tensors count last.
 
-    NumPy arrays count only when there is no floating tensor.
+    NumPy arrays count only when there is no floating tensor. Those of integers come last, and give float64.
     """
     best: torch.dtype | None = None
     best_rank = 0
     for label, value in labelled:
         if isinstance(value, Tensor):
             dtype = value.dtype
-            rank = 3 if value.dim() else 2
+            rank = 4 if value.dim() else 3
             if dtype not in _FLOATS:
                 if dtype.is_complex or dtype.is_floating_point:
                     raise TypeError(f"{label} must be real, in 16, 32 or 64 bits, got a tensor of {dtype}")
                 continue
-        elif isinstance(value, np.ndarray) and (dtype := _from_numpy(label, value).dtype).is_floating_point:
-            rank = 1
+        elif isinstance(value, np.ndarray) and (dtype := _type_of(label, value)) != torch.bool:
+            dtype, rank = (dtype, 2) if dtype.is_floating_point else (torch.float64, 1)
         else:
             continue
         if best is None or rank > best_rank:
@@ -43,6 +45,21 @@ def result_type(labelled: Iterable[tuple[str, object]]) -> torch.dtype:
 def working_type(result: torch.dtype) -> torch.dtype:
     """Return the type that the operands are held in: half precision is widened."""
     return torch.float64 if result == torch.float64 else torch.float32
+
+
+def autocast_is_on(device: torch.device) -> bool:
+    """Tell whether autocast acts on a device."""
+    return device.type != "meta" and torch.is_autocast_enabled(device.type)
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """Return a context in which products keep their digits."""
+    return torch.autocast(device.type, enabled=False) if autocast_is_on(device) else nullcontext()
+
+
+def as_loss(loss: Tensor, dtype: torch.dtype) -> Tensor:
+    """Return a loss in the inputs' type. Under autocast it stays wide, as that of ``cross_entropy`` does."""
+    return loss.to(working_type(dtype) if autocast_is_on(loss.device) else dtype)
 
 
 def working_epsilon(result: torch.dtype) -> float:
@@ -114,18 +131,23 @@ def as_data(label: str, value: object, masked: float) -> Tensor:
 
 
 def as_mask(mask: object, device: torch.device, *, may_wait: bool) -> Tensor:
-    """Return a boolean tensor. Integers are checked where they can be read, on a device only if the host may wait."""
+    """Return a boolean tensor."""
     mask = _as_tensor("mask", arrays.unmask(mask)[0], None, device)
+    check_mask(mask, may_wait=may_wait)
+    return mask if mask.dtype == torch.bool else mask != 0
+
+
+def check_mask(mask: Tensor, *, may_wait: bool) -> None:
+    """Raise unless it is boolean or holds 0 and 1. Integers are read on a device only if the host may wait."""
     if mask.dtype == torch.bool:
-        return mask
+        return
     rule = "mask must be boolean or hold the integers 0 and 1, with True or 1 for the entries that take part"
     if mask.is_floating_point() or mask.is_complex():
         raise TypeError(f"{rule}, got {mask.dtype}")
-    takes_part = mask != 0
-    can_read = (may_wait or mask.is_cpu) and pytorch_state.is_plain_eager(mask)
-    if can_read and (is_wrong := takes_part & (mask != 1)).any():
-        raise ValueError(f"{rule}, got {mask.long()[is_wrong][0].item()}")
-    return takes_part
+    if (may_wait or mask.is_cpu) and pytorch_state.is_plain_eager(mask):
+        held = unrepeated(mask)
+        if (is_wrong := (held != 0) & (held != 1)).any():
+            raise ValueError(f"{rule}, got {held.long()[is_wrong][0].item()}")
 
 
 def as_segments(segments: object, num_segments: Any, device: torch.device) -> tuple[Tensor, int | None]:
@@ -175,10 +197,19 @@ def _holds_graph(value: object) -> bool:
     return isinstance(value, Tensor) and value.requires_grad
 
 
-def _from_numpy(label: str, array: NDArray[np.generic]) -> Tensor:
+def _type_of(label: str, array: NDArray[np.generic]) -> torch.dtype:
     if torch.compiler.is_compiling():
-        return torch.as_tensor(array)
+        return torch.as_tensor(array).dtype
+    return _from_numpy(label, np.empty(0, array.dtype)).dtype
+
+
+def _from_numpy(label: str, array: NDArray[np.generic]) -> Tensor:
+    """Return a copy, since autograd cannot see an array change before the backward pass."""
+    if torch.compiler.is_compiling():
+        shared = torch.as_tensor(array)
+        return shared if pytorch_state.is_exporting() else torch.ops.torch_conrap.snapshot(shared)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{label} must hold real numbers, got an array of {array.dtype}")
-    # PyTorch takes neither read-only arrays, negative strides nor a foreign byte order.
-    return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+    # What `broadcast_to` repeats is copied once. PyTorch takes no foreign byte order.
+    held = array[(*[slice(None if stride else 1) for stride in array.strides], ...)]
+    return torch.from_numpy(np.array(held, array.dtype.newbyteorder("="), order="C")).expand(array.shape)

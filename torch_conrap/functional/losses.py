@@ -15,7 +15,7 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.errors import check_choice
 from torch_conrap.frontend import alignment, arrays
-from torch_conrap.frontend.conversion import as_data, as_operand, common_device, is_number
+from torch_conrap.frontend.conversion import as_data, as_loss, as_operand, common_device, is_number
 from torch_conrap.frontend.options import Value
 from torch_conrap.functional.envelope import with_gradient
 from torch_conrap.functional.regularisers import NORM, TSALLIS, Regulariser, row_sum
@@ -125,7 +125,9 @@ def _loss(
         raise ValueError(f"label_smoothing must be a number from 0 to 1, got {smoothing!r:.80}")
     if alignment.has_labels([scores, target, alpha, given.weight]):
         _check_labels(scores, target, alpha, given.weight)
+    is_tensor = isinstance(scores, Tensor)
     scores = as_data("scores", scores, masked=-inf)
+    scores = scores if is_tensor or scores.is_floating_point() else scores.double()
     target = _as_target(target, ignore_index)
     dim = _axis_of_classes(scores, target)
     count = scores.shape[dim]
@@ -159,7 +161,8 @@ def _loss(
         if smoothing:
             losses = _with_smoothing(regulariser, losses, scores, classes, smoothing, problem.tensor(inputs["alpha"]))
         weights = None if weights is None else weights[classes.flatten()].view(target.shape)
-    return problem.in_result_type(reduced(losses.squeeze(-1), counted, weights, given.reduction))
+    assert problem.layout is not None
+    return as_loss(reduced(losses.squeeze(-1), counted, weights, given.reduction), problem.layout.dtype)
 
 
 def _of_classes(row_loss: fused.RowFormula, problem: Problem, inputs: dict[str, Operand], classes: Tensor) -> Tensor:
@@ -241,14 +244,15 @@ def _of_probabilities(regulariser: Regulariser, headroom: Tensor, scores: Tensor
 
 
 def _check_labels(scores: object, target: object, alpha: object, weight: object) -> None:
-    """Compare pandas labels. The last axis of the scores is that of the classes, and a frame's first of the samples."""
-    frame = ("samples", "classes")
-    has_samples = getattr(scores, "ndim", 2) > 1
+    """Compare labels. A value with fewer axes than the scores lacks that of the classes."""
+    rank = len(arrays.shape_of(scores))
+    samples = range(rank - 1)
+    every = (*samples[:1], "classes", *samples[1:])
     placed = [
-        alignment.Placed(name, value, frame[:1] if has_samples and getattr(value, "ndim", 2) == 1 else frame)
+        alignment.Placed(name, value, samples if len(arrays.shape_of(value)) < rank else every)
         for name, value in (("scores", scores), ("target", target), ("alpha", alpha))
     ]
-    alignment.check([*placed, alignment.Placed("weight", weight, frame)])
+    alignment.check([*placed, alignment.Placed("weight", weight, ("classes",))])
 
 
 def _as_target(target: object, ignore_index: int) -> Tensor:

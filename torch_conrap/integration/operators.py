@@ -22,7 +22,7 @@ def can_express(statement: Statement) -> bool:
 
 
 # A failure is found by reading a value back, which a CUDA graph cannot do.
-TAGS = [getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)]
+TAGS = [torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe]
 
 # Not `custom_op`: its autograd rule refuses `torch.func.grad`, and silently drops tangents.
 _library = torch.library.Library("torch_conrap", "DEF")
@@ -134,3 +134,8 @@ def _(
         results[0].new_empty(solvers.gradient_shape(problem, name))
         for name in adapter.names_of(problem.statement, flags)
     ]
+
+
+# A copy that a compiler keeps. It would drop a `clone`, and read the original again in the backward pass.
+_library.define("snapshot(Tensor value) -> Tensor", tags=[torch.Tag.pt2_compliant_tag])
+_library.impl("snapshot", torch.clone, "CompositeExplicitAutograd")

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.autograd.function import FunctionCtx
 
 from torch_conrap import pytorch_state
+from torch_conrap.problem.axes import unrepeated
 
 Result = TypeVar("Result")
 
@@ -50,7 +51,7 @@ class _Parcel:
     def hand_over(self) -> None:
         if not pytorch_state.hold_memory([self.content]):
             return
-        held = self.content[tuple(slice(0, 1 if stride == 0 else None) for stride in self.content.stride())]
+        held = unrepeated(self.content)
         self.form = _Form(held.dtype, self.content.shape, held.shape)
         flat = held.resolve_neg().contiguous()
         as_bytes = flat.as_strided((flat.numel(),), (1,)).view(torch.uint8)

@@ -1,6 +1,6 @@
 """Shapes: which axes make one problem, and the way between the caller's layout and one with that axis last."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from itertools import dropwhile, product
 from operator import index
 from typing import Any, NamedTuple, Protocol, TypeVar
@@ -28,6 +28,11 @@ def broadcast_named(shapes: Sequence[tuple[str, Sequence[int]]]) -> tuple[int, .
         listing = ", ".join(f"{label} {tuple(shape)}" for label, shape in shapes)
         raise ValueError(f"the arguments must broadcast together, got shapes {listing}")
     return result
+
+
+def unrepeated(tensor: Tensor) -> Tensor:
+    """Return a view with size 1 along the axes that are only expanded."""
+    return tensor[tuple([slice(None if stride else 1) for stride in tensor.stride()])]
 
 
 def _broadcasts(a: Sequence[int], b: Sequence[int]) -> bool:
@@ -112,12 +117,25 @@ class Mesh(Protocol):
     def failing_together(self, call: Callable[[], Result]) -> Result: ...
 
 
+class AxisLabels(Protocol):
+    """The labels along one axis of a caller's data: an index of pandas, or an array."""
+
+    def __len__(self) -> int: ...
+
+    def __iter__(self) -> Iterator[Any]: ...
+
+    def __getitem__(self, at: int, /) -> Any: ...
+
+    def tolist(self) -> Any: ...
+
+
 class Layout(NamedTuple):
-    """The way back from a problem's results to the caller's axes and type."""
+    """The way back from a problem's results to the caller's axes, type and labels."""
 
     axes: Axes
     dtype: torch.dtype
     mesh: Mesh | None = None
+    legend: tuple[tuple[Hashable, AxisLabels], ...] = ()  # for each axis, or role of a limit, that has labels
 
     def restore(self, x: Tensor) -> Tensor:
         """Return a value per entry as the caller expects it."""
