@@ -22,9 +22,6 @@ STORE = tc.Limit(cumulative=True, at_least=0.0, at_most=1.5)
 INNER, OUTER = [0, 0, 1, 1, 2, 2, -1], [0, 0, 0, 0, 1, 1, 1]
 
 
-pytestmark = pytest.mark.filterwarnings("ignore:entry .* is masked out")
-
-
 @pytest.fixture
 def by_the_method_alone(monkeypatch):
     """Neither pass may need the finish, the engine or a matrix."""

@@ -1,11 +1,13 @@
 """Budgets on rows and columns at once."""
 
+from functools import partial
 from math import inf, nan
 
 import cvxpy as cp
 import numpy as np
 import ot
 import pytest
+import scipy.optimize
 import torch
 
 import torch_conrap as tc
@@ -101,7 +103,7 @@ def test_padded_lines_have_no_budget():
     assert_near(x[:3, :4], tc.soft_assignment(scores[:3, :4], temperature=0.7))
     assert not x[3:].any() and not x[:, 4:].any()
     assert all(each.isfinite().all() for each in torch.autograd.grad(x.square().sum(), (scores, temperature)))
-    found = tc.solve_transport(T.Entropy(linear=-scores), f64([4, 4, 4, nan, 9]), 3.0)
+    found = tc.solve_transport(T.Entropy(linear=-scores), f64([4, 4, 4, nan, 0]), 3.0, mask=scores > -inf)
     assert found.kkt_residual() < 1e-12 and found.limit_multipliers[1].sum().abs() < 1e-13
     assert not tc.soft_assignment(torch.full((3, 3), -inf)).any()
 
@@ -284,3 +286,52 @@ def test_a_bias_and_long_columns_take_no_warmer_plans():
     scores = normal(20500, 20) + 20 * normal(20)
     found = tc.solve_transport(tc.terms.Entropy(linear=-scores), 1.0, 1025.0)
     assert found.iterations <= 3 and found.kkt_residual() < 1e-12
+
+
+@pytest.mark.parametrize("integer", [False, True])
+@pytest.mark.parametrize("objective", [T.Linear, lambda cost: T.Quadratic(1.0, cost), lambda cost: T.Entropy(1, cost)])
+def test_demand_that_no_route_reaches_is_infeasible(objective, integer):
+    cost = f64([[1, inf], [2, inf]])
+    closed, masked = {"objective": objective(cost)}, {"objective": objective(cost.nan_to_num(0, 0)), "mask": cost < inf}
+    solve = partial(tc.solve_transport, row_budget=[5, 5], row_sense="<=", integer=integer)
+    for given, demand in ((closed, [2, 3]), (closed, 3), (masked, [2, 3])):
+        with pytest.raises(tc.InfeasibleError, match=r"column_budget \(column 1\) asks for 3, but has no open entry"):
+            solve(**given, column_budget=demand)
+    found = solve(**masked, column_budget=f64([[2, 0], [2, 3]]), on_failure="nan")
+    assert found.status.tolist() == [tc.Status.OPTIMAL, tc.Status.INFEASIBLE]
+    assert_near(solve(**masked, column_budget=2).x, found.x[0])
+    assert_near(solve(**masked, column_budget=f64([[2], [2]])).x, found.x[[0, 0]])
+
+
+def test_a_plan_with_no_open_entry():
+    nowhere = torch.full((2, 2), inf)
+    assert tc.solve_transport(T.Linear(nowhere), 1, 1, on_failure="nan").status == tc.Status.INFEASIBLE
+    assert tc.solve_transport(T.Linear(nowhere), 1, 0, row_sense="<=").status == tc.Status.EMPTY
+    assert tc.solve_transport(T.SquaredDistance(-nowhere), 1, 1).status == tc.Status.EMPTY
+    with pytest.raises(tc.InfeasibleError, match=r"row_budget \(row 1\)"):
+        torch.vmap(lambda scores: tc.soft_assignment(scores, [1, 1], hard=True))(f64([[[0, 1], [-inf, -inf]]]))
+
+
+@pytest.mark.parametrize("curvature", [0.0, 0.5])
+def test_closed_lines_agree_with_highs(curvature):
+    verdicts = set()
+    for seed in range(60):
+        random = np.random.default_rng(seed)
+        cost = np.where(random.random((3, 4)) < 0.5, inf, random.random((3, 4)))
+        budgets = [random.integers(0, 3, size).astype(float) for size in cost.shape]
+        senses = random.choice(["<=", "<=", ">=", "=="], 2).tolist()
+        lines = np.kron(np.eye(3), np.ones(4)), np.kron(np.ones(3), np.eye(4))
+        rules = [
+            scipy.optimize.LinearConstraint(sums, -inf if sense == "<=" else ends, inf if sense == ">=" else ends)
+            for sums, ends, sense in zip(lines, budgets, senses, strict=True)
+        ]
+        box = scipy.optimize.Bounds(0, np.where(cost < inf, inf, 0).ravel())
+        judge = scipy.optimize.milp(np.nan_to_num(cost, posinf=0).ravel(), constraints=rules, bounds=box)
+        found = tc.solve_transport(
+            T.Quadratic(curvature, cost), *budgets, row_sense=senses[0], column_sense=senses[1], on_failure="nan"
+        )
+        assert found.status == (tc.Status.OPTIMAL if judge.success else tc.Status.INFEASIBLE), seed
+        if judge.success and not curvature:
+            assert_near(found.value, judge.fun, 1e-9)
+        verdicts.add(judge.success)
+    assert verdicts == {False, True}

@@ -1,12 +1,17 @@
-"""pandas labels must agree wherever they overlap."""
+"""Labels must agree wherever they overlap, and results and errors carry them."""
+
+import pickle
+from math import inf, nan
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
+import xarray as xr
 
 import torch_conrap as tc
-from tests.support import assert_near
+from tests.support import assert_near, normal
 from torch_conrap import terms as T
 
 ASSETS = ["a", "b", "c"]
@@ -95,3 +100,132 @@ def test_bid_curves_in_frames(kinks):
     assert_near(tc.solve(T.PiecewiseLinear(slopes, places), 4, lower=0 * RETURNS).x, expected)
     with pytest.raises(ValueError, match=r"the index of slopes.* and the index of lower must have the same labels"):
         tc.solve(T.PiecewiseLinear(slopes, places), 4, lower=0 * RETURNS.iloc[::-1])
+
+
+def test_labels_of_other_libraries_are_compared_too():
+    frame = pl.DataFrame(PANEL.to_dict("list"))
+    cube = xr.DataArray(np.ones((2, 2, 3)), {"run": ["x", "y"], "day": DAYS, "asset": ASSETS})
+    expected = tc.project_knapsack(PANEL, RETURNS, 0.01)
+    assert_near(tc.project_knapsack(frame, xr.DataArray(RETURNS), 0.01), expected)
+    for y, weights in ((frame, frame[:, ::-1]), (RETURNS, xr.DataArray(RETURNS[::-1])), (cube, cube[::-1])):
+        with pytest.raises(ValueError, match="must have the same labels in the same order"):
+            tc.project_knapsack(y, weights, 0.01)
+    with pytest.raises(ValueError, match=r"index of at_most of limits.0. must have the same labels"):
+        tc.project_simplex(PANEL, limits=[tc.Limit(segments=list("xxy"), at_most={"x": DAILY[::-1]})])
+
+
+def test_labels_that_belong_to_another_axis_are_refused():
+    square = PANEL[["a", "b"]]
+    for call in (lambda: tc.project_capped_simplex(square, 1, DAILY), lambda: tc.project_knapsack(square, square.T, 1)):
+        with pytest.raises(ValueError, match="which it is paired with, but has those of"):
+            call()
+
+
+@pytest.mark.parametrize("risk", [RISK, RISK[::-1], pd.DataFrame(RISK.values), xr.DataArray(RISK)])
+def test_a_covariance_is_no_batch(risk):
+    for dim in (0, 1):
+        with pytest.raises(ValueError, match=r"curvature must .* same labels on two axes.* solve_qp"):
+            tc.solve(T.Quadratic(risk + 1), 1, dim=dim)
+    assert_near(tc.soft_assignment(risk).sum(0), [1, 1, 1])  # a plan has both axes
+
+
+def test_a_column_is_no_batch():
+    column = RETURNS.to_frame("gain")
+    for call in (
+        lambda: tc.solve(T.Reciprocal(column), 1),
+        lambda: tc.solve_qp(RISK, column, 1),
+        lambda: tc.project_capped_simplex(RETURNS, 0.5, pl.DataFrame({"gain": RETURNS.values})),
+        lambda: tc.sparsemax(column.T, dim=0),
+        lambda: tc.spo_plus_loss(tc.sparsemax, column, column),
+    ):
+        with pytest.raises(ValueError, match=r"only the (column|row) 'gain', which would make 3 problems"):
+            call()
+    assert_near(tc.project_simplex(column, 0.6, dim=0), column.to_numpy(copy=True))
+
+
+def with_gap(value, *place):
+    value = value.copy()
+    value.loc[place if len(place) > 1 else place[0]] = nan
+    return value
+
+
+GAP = with_gap(RETURNS, "b")
+GAPS = {
+    "cap must .* 'b'": lambda **more: tc.project_capped_simplex(RETURNS, 0.4, GAP, **more),
+    "y must .* 'b'": lambda **more: tc.project_simplex(GAP.astype("Float64"), **more),
+    "y must .* 'tue', 'b'": lambda **more: tc.project_simplex(with_gap(PANEL, "tue", "b").convert_dtypes(), **more),
+    "weights must .* 'b'": lambda **more: tc.project_knapsack(PANEL, xr.DataArray(GAP), 1, **more),
+    "P must .* 'a', 'b'": lambda **more: tc.solve_qp(with_gap(RISK, "a", "b"), 0, 1, **more).x,
+    "P must .* 'b', 'c'": lambda **more: tc.solve_qp(with_gap(RISK, "b", "c"), 0, 1, **more).x,
+    "factors must .* 'b', 'mon'": lambda **more: tc.solve_qp(tc.LowRank(1, (PANEL * GAP).T), 0, 1, **more).x,
+    "matrix of limits.0. must .* 'mon', 'b'": lambda **more: tc.project_simplex(
+        RETURNS, limits=[tc.Limit(matrix=PANEL * GAP, at_most=1)], **more
+    ),
+    "column_budget must .* 'b'": lambda **more: tc.soft_assignment(PANEL, 0.25, GAP, **more),
+}
+
+
+@pytest.mark.parametrize("words", GAPS)
+def test_a_gap_is_named_unless_it_is_masked_out(words):
+    call = GAPS[words]
+    for mask in (None, [False, True, True] if "'a'" not in words else [True, True, False]):
+        with pytest.raises(ValueError, match=words):
+            call(mask=mask)
+    assert call(on_failure="nan").isnan().any()
+    assert call(mask=GAP.notna()).isfinite().all()
+
+
+def test_gaps_in_padding_in_budgets_and_in_masks():
+    assert_near(tc.project_capped_simplex(GAP.fillna(-inf), 0.5, GAP), [0.3, 0, 0.2])
+    budget = with_gap(DAILY, "tue")
+    with pytest.raises(ValueError, match=r"budget must have no missing value, but has one at the label 'tue'"):
+        tc.project_simplex(PANEL, budget)
+    assert_near(tc.project_simplex(PANEL, budget, mask=[[True], [False]]).sum(-1), [1, 0])
+    with pytest.raises(ValueError, match=r"mask must .* the label 'b'"):
+        tc.project_simplex(RETURNS, mask=(GAP.dropna() > 0).reindex(ASSETS), on_failure="nan")
+
+
+def test_a_result_has_the_labels_of_the_arguments():
+    def labelled(solution):
+        found = solution.to_pandas()
+        assert_near(torch.tensor(found.to_numpy()).view(solution.x.shape), solution.x)
+        return [axis.tolist() for axis in found.axes]
+
+    y = normal(2, 3).requires_grad_()
+    assert labelled(tc.solve_qp(RISK, pd.Series([0.0] * 3), 1)) == [ASSETS]
+    assert labelled(tc.solve(T.SquaredDistance(y), DAILY, lower=-RETURNS)) == [DAYS, ASSETS]
+    assert labelled(tc.solve(T.SquaredDistance(PANEL.T), 1, dim=0)) == [ASSETS, DAYS]
+    assert labelled(tc.solve(T.SquaredDistance(y), 1)) == [[0, 1], [0, 1, 2]]
+    assert labelled(tc.solve_transport(T.Quadratic(1.0, y), DAILY, 5 * RETURNS)) == [DAYS, ASSETS]
+    assert labelled(tc.solve_integer(T.Reciprocal(pl.DataFrame(PANEL.to_dict("list"))), 7)) == [[0, 1], ASSETS]
+    assert labelled(tc.solve(T.SquaredDistance(PANEL), torch.ones(1, 1, 1))) == [[(0, "mon"), (0, "tue")], ASSETS]
+    solution = pickle.loads(pickle.dumps(tc.solve(T.Reciprocal(RETURNS.rename_axis("asset")), 1)))
+    found = solution.to_pandas()
+    found.iloc[0] = 7
+    assert found.index.name == "asset" and solution.x[0] < 1
+
+
+@pytest.mark.parametrize(
+    ("call", "words"),
+    [
+        (lambda: tc.project_capped_simplex(PANEL, DAILY, 0.5), r"problem \['tue'\] asks"),
+        (lambda: tc.project_capped_simplex(PANEL.T, DAILY, 0.5, dim=0), r"problem \['tue'\] asks"),
+        (lambda: tc.solve(T.Reciprocal(PANEL - 0.15), 1), r"problem \['mon'\] .* at entry 'b'"),
+        (lambda: tc.solve_qp(RISK, 0, 1, lower=RETURNS, upper=0.25), "entry 'a' has"),
+        (lambda: tc.solve_transport(T.Quadratic(PANEL - 0.15), 3, 2), r"at entry \['mon', 'b'\]"),
+        (lambda: tc.soft_assignment(PANEL, DAILY, 5 * RETURNS, mask=RETURNS > 0.1), r"\(column 'b'\) asks for 0.5"),
+        (lambda: limited(tc.Limit(matrix=PANEL, at_least=DAILY, at_most=1.5)), r"limits.0. \(row 'tue'\) has"),
+        (lambda: limited(tc.Limit(cumulative=True, at_most=[1, -1, 1])), "at step 'b'"),
+    ],
+)
+def test_errors_use_the_labels(call, words):
+    with pytest.raises(tc.ConrapError, match=words):
+        call()
+
+
+def test_a_summary_uses_the_labels():
+    limits = [tc.Limit(matrix=PANEL, at_most=1, name="flows"), tc.Limit(cumulative=True, at_most=2, name="to date")]
+    text = tc.solve(T.SquaredDistance(RETURNS), 1, limits=limits).summary()
+    assert "flows: row tue" in text and "to date: step c" in text
+    text = tc.solve_transport(T.Quadratic(PANEL), 3, 2).summary()
+    assert "row mon" in text and "column c" in text

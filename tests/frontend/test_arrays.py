@@ -1,5 +1,6 @@
 """Data as people hold it."""
 
+import copy
 from math import inf, nan
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 import torch
 
 import torch_conrap as tc
-from tests.support import assert_near, f32, f64, normal
+from tests.support import assert_near, f32, f64, normal, slow_but
 
 HIDDEN = np.ma.array([0.2, 9, 0.4], mask=[0, 1, 0])
 
@@ -97,3 +98,58 @@ def test_a_float32_ball_has_its_gradient_at_any_scale(backend, scale, p):
     y, unit = f32([3 * scale, 4 * scale]).requires_grad_(), f64([3, 4]).requires_grad_()
     found = torch.autograd.grad(tc.project_lp_ball(y, scale, p=p, backend=backend)[0], y)[0]
     assert_near(found, torch.autograd.grad(tc.project_lp_ball(unit, p=p)[0], unit)[0], 1e-6)
+
+
+@pytest.mark.parametrize("kind", [np.array, pd.Series, lambda values: pd.Series(values, dtype="Int64")])
+def test_integers_keep_their_digits(kind):
+    large = 2**24 + 1
+    assert tc.project_capped_simplex([9.0, 0.0], 2 * large, kind([large] * 2)).tolist() == [large] * 2
+    assert tc.round_to_sum(kind([large, 1])).tolist() == [large, 1]
+    assert tc.sparsemax_loss(kind([large, large - 1]), np.array(1)).item() == 1
+    by_group = tc.Limit(segments=[0, 1], at_most=kind([large, 1]))
+    assert tc.solve(tc.terms.Linear([-1, -1]), lower=0, limits=[by_group]).x.tolist() == [large, 1]
+    for floats in (torch.ones(2), np.ones(2, "f4")):
+        assert tc.project_knapsack(floats, kind([1, 2]), 1).dtype == torch.float32
+    assert tc.sparsemax([1.0, 2.0], mask=kind([1, 1]), segments=kind([0, 0])).dtype == torch.float32
+
+
+REUSED = {
+    "weights": (lambda y, array: tc.project_knapsack(y, array, 3), [1.0, 2, 3]),
+    "mask": (lambda y, array: tc.project_knapsack(y, [1, 2, 3], 3, mask=array), [True, True, True]),
+    "P": (lambda y, array: tc.solve_qp(tc.LowRank(1.0, array), y, 1).x, [[1.0], [2], [4]]),
+    "ids": (lambda y, array: tc.project_simplex(y, limits=[tc.Limit(segments=array, at_most=0.6)]), [0, 0, 1]),
+    "classes": (lambda y, array: tc.sparsemax_loss(y.expand(2, 3), array, reduction="none"), [1, 0]),
+    "values": (lambda y, array: tc.entmax_attention(y[:1, None], y[:, None], array), [[1.0], [2], [4]]),
+}
+
+
+@pytest.mark.parametrize("name", REUSED)
+def test_an_array_may_change_before_the_backward_pass(name):
+    call, values = REUSED[name]
+    y, array = f64([1, 1.1, 0.9]).requires_grad_(), np.array(values)
+    expected = torch.autograd.grad(call(y, torch.tensor(array))[0], y)[0]
+    result = call(y, array)
+    array[...] = 0
+    assert_near(torch.autograd.grad(result[0], y)[0], expected)
+
+
+@pytest.mark.parametrize("compiler", slow_but(["aot_eager", "inductor"], "aot_eager"))
+def test_an_array_may_change_before_a_compiled_backward_pass(compiler):
+    y, weights = f64([1, 1, 1]).requires_grad_(), np.array([1.0, 2, 3])
+    x = torch.compile(lambda y: tc.project_knapsack(y, weights, 3), fullgraph=True, backend=compiler)(y)
+    weights[:] = 3, 1, 1
+    assert_near(14 * torch.autograd.grad(x[0], y)[0], [13, -2, -3])
+
+
+def test_a_value_is_never_that_of_changed_inputs():
+    history, array = f64([[1, 4, 9], [1, 1, 1]]), np.array([1.0, 4, 9])
+    scale = history[0].clone()
+    of_row, of_array, of_whole = (tc.solve(tc.terms.Reciprocal(each), 12) for each in (history[0], array, scale))
+    before = copy.deepcopy(of_whole)
+    history += 1
+    array += 1
+    scale += 1
+    assert_near(torch.stack([of_row.value, of_array.value, before.value]), [3, 3, 3])
+    for read in (lambda: of_whole.value, of_whole.summary, lambda: copy.deepcopy(of_whole).value):
+        with pytest.raises(RuntimeError, match="scale must be as it was in the call, but was changed in place"):
+            read()

@@ -9,8 +9,10 @@ from math import inf, nan
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 import torch
+import xarray as xr
 from torch import nn
 
 import torch_conrap as tc
@@ -60,17 +62,70 @@ def test_labels_make_groups(segments, groups):
     assert_near(tc.nn.SimplexProjection(limits=[tc.Limit(segments=segments, at_most={groups[-1]: 0.6})])(Y), CAPPED)
 
 
-def test_whole_numbers_stay_ids_unless_an_end_maps_them():
-    for ids in ([2, 2, 0, -1], np.array([2, 2, 0, -1]), torch.tensor([2, 2, 0, -1]), pd.Categorical([2, 2, 0, -1])):
+def test_whole_numbers_stay_ids_unless_an_end_has_labels():
+    for ids in ([2, 2, 0, -1], np.array([2, 2, 0, -1]), torch.tensor([2, 2, 0, -1])):
         assert tc.Limit(segments=ids).groups == [0, 1, 2]
-        assert_near(projected(tc.Limit(segments=ids, at_most=pd.Series([9, 9, 0.6], [2, 1, 0]))), CAPPED)
         assert_near(projected(tc.Limit(segments=ids, at_most={2: 0.6})), CAPPED)
-    assert_near(projected(tc.Limit(segments=pd.Categorical([2, 2, 0, 0]), at_most=[9, 9, 0.6])), CAPPED)
+        caps = pd.Series([0.6, 9, 9], [2, 1, 0])
+        assert_near(projected(tc.Limit(segments=ids, num_segments=4, at_most=caps)), CAPPED)
+        with pytest.raises(ValueError, match="the label 1, which no entry has"):
+            tc.Limit(segments=ids, at_most=caps)
+    assert tc.Limit(segments=pd.Categorical([2, 2, 0, -1])).groups == [0, 2]
     assert tc.Limit().groups is None
 
 
+CAPS = pd.Series([0.1, 0.5, 0.9], [1, 0, 2])
+ENDS = {
+    "series": CAPS,
+    "mapping": CAPS.to_dict(),
+    "frame": CAPS.to_frame().T,
+    "data array": xr.DataArray(CAPS),
+    "a batch of data arrays": xr.DataArray(CAPS.to_frame().T),
+    "a coordinate that is no index": xr.DataArray([CAPS.values], {"code": ("group", CAPS.index)}, ("day", "group")),
+}
+
+
+@pytest.mark.parametrize("end", ENDS.values(), ids=ENDS)
+@pytest.mark.parametrize("kind", [list, torch.tensor, pd.Series, pd.Categorical, pl.Series, xr.DataArray])
+def test_an_end_with_whole_labels_is_never_read_by_position(kind, end):
+    found = projected(tc.Limit(segments=kind([0, 0, 1, 2]), at_most=end), f64([0.5, 0.5, 0.5, 0]))
+    assert_near(found.flatten(), [0.25, 0.25, 0.1, 0.4])
+
+
+def test_a_series_of_one_value_is_for_one_group():
+    assert_near(projected(tc.Limit(segments=[0, 1, 1, 1], at_most=pd.Series([0.1]))), [0.1, 0.6, 0.2, 0.1])
+
+
+def test_a_group_that_a_table_leaves_out_has_no_end():
+    y = 10 * Y
+    for end in (pl.DataFrame({"tech": [6]}), xr.DataArray([[6]], {"sector": ["tech"]}, ("day", "sector"))):
+        found = tc.project_simplex(y, 10, limits=[tc.Limit(segments=pl.Series(SECTORS), at_most=end)])
+        assert_near(found, 10 * f64([CAPPED]))
+    both = pl.DataFrame({"tech": [0.6, 2.0], "oil": [0.9, 0.9]})
+    assert_near(projected(tc.Limit(segments=SECTORS, at_most=both)), [CAPPED, projected(tc.Limit()).tolist()])
+
+
+def test_an_unused_category_may_have_an_end():
+    sectors = pd.Categorical(SECTORS, ["gas", "oil", "tech"])
+    assert_near(projected(tc.Limit(segments=sectors, at_most={"gas": 0.1, "tech": 0.6})), CAPPED)
+
+
+def test_values_per_segment_are_read_by_label():
+    y, ids = f64([3, 4, 6, 8]), [3, 3, 1, 1]
+    for amounts in (pd.Series({3: 1, 1: 5}), xr.DataArray([5, 1], {"id": [1, 3]})):
+        assert_near(tc.project_simplex(y, amounts, segments=ids), [0, 1, 1.5, 3.5])
+        assert_near(tc.project_lp_ball(y, amounts, p=2, segments=ids), [0.6, 0.8, 3, 4])
+    k, temperature = pd.Series({3: 1, 1: 1}), pd.Series({1: 4.0, 3: 1.0})
+    assert_near(tc.soft_topk(y, k, temperature=temperature, sparse=True, segments=ids), [0, 1, 0.25, 0.75])
+    columns = tc.project_simplex(y[:, None], pd.Series({3: 1, 1: 5}).to_frame(), dim=0, segments=ids)
+    assert_near(columns[:, 0], [0, 1, 1.5, 3.5])
+    for amounts, words in ((pd.Series({3: 1}), "lacks 1"), (pd.Series([1, 1, 1, 1], list("abcd")), "the label 'a'")):
+        with pytest.raises(ValueError, match=f"budget .*{words}"):
+            tc.project_simplex(y, amounts, segments=ids)
+
+
 @pytest.mark.parametrize("kind", [list, np.array, torch.tensor, pd.Series])
-def test_whole_numbers_are_labels_where_a_series_does_not_fit_them_as_ids(kind):
+def test_whole_numbers_of_any_size_are_labels(kind):
     limit = tc.Limit(segments=kind([45, 45, 10, 20]), at_most=pd.Series({45: 0.6, 10: 0.9}))
     assert limit.groups == [10, 20, 45]
     assert_near(projected(limit), CAPPED)
@@ -109,7 +164,9 @@ def test_gradients_reach_the_tensors_of_a_mapping():
         ),
         ({"at_least": pd.Series([1, 2])}, ValueError, "at_least of a Limit has the label 0"),
         ({"at_most": pd.Series([1, 2], ["oil", "oil"])}, ValueError, "each label once, got 'oil' again"),
-        ({"segments": pd.Categorical(SECTORS, ["gas", "oil", "tech"]), "at_most": {"gas": 1}}, ValueError, "'gas'"),
+        ({"segments": [0, 0, 1, 1], "at_most": pd.DataFrame([0.6, 1])}, ValueError, "a column for each group"),
+        ({"segments": [0, 0, 1, 1], "at_most": pl.DataFrame({"1": 1, "0": 1})}, ValueError, "the label '1'"),
+        ({"at_most": pd.Series({"tech": nan, "oil": 1})}, ValueError, r"at_most of limits.0. must .* label 'tech'"),
         ({"segments": None, "at_most": {"oil": 1}}, TypeError, "a mapping only with segments"),
         ({"segments": ["a", 1, 2, 3]}, TypeError, "labels that can be sorted"),
         ({"segments": pd.Categorical([1, "1", 1, 2])}, ValueError, "labels that print differently, got 1, '1'"),

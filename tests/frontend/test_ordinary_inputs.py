@@ -1,7 +1,6 @@
 """Input as people have it: rounded, masked with integers, triangular, or far too large."""
 
 import re
-import warnings
 from math import inf, nan
 
 import numpy as np
@@ -19,53 +18,43 @@ RISK = f64([[2, 1, 0], [1, 3, 1], [0, 1, 4]])
 FORMS = {"dense": lambda matrix: matrix, "sparse": scipy.sparse.csr_array}
 
 
-@pytest.fixture
-def strict():
-    with warnings.catch_warnings():
-        warnings.simplefilter("error", UserWarning)
-        yield
-
-
 def banded(block, length=40):
     """A matrix that stays sparse, with ``block`` in its corner."""
     return torch.block_diag(block, torch.eye(length - len(block), dtype=block.dtype))
 
 
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda **given: tc.solve_qp(RISK, 0, 1, cost=T.Absolute(0.1, HELD), **given),
-        lambda **given: tc.project_simplex(HELD, limits=[tc.Limit(usage=T.Absolute(1, HELD), at_most=2)], **given),
-        lambda **given: tc.solve(T.Quadratic(1.0), 2, usage=T.Absolute(1, HELD), sense="<=", **given),
-        lambda **given: tc.solve_integer(T.Quadratic(1.0) + T.Absolute(1, HELD), 2, **given),
-    ],
-)
-def test_masking_a_holding_warns_at_the_callers_line(call, strict):
-    call(mask=[True] * 3)
-    with pytest.warns(UserWarning, match="entry 1 is masked out.*upper=0") as caught:
-        call(mask=[True, False, True])
-    assert caught[0].filename == __file__
-
-
-@pytest.mark.parametrize("padding", [0, nan, inf])
-def test_masked_padding_does_not_warn(padding, strict):
-    cost = T.Quadratic(1.0) + T.Absolute(0.1, f64([0.5, padding, 0.5]))
-    assert_near(tc.solve(cost, 1, mask=[True, False, True]).x, [0.5, 0, 0.5])
-
-
-def test_a_cap_of_zero_counts_the_sale(strict):
-    turnover = tc.Limit(usage=T.Absolute(1, HELD), at_most=0.9)
-    with pytest.raises(tc.InfeasibleError):
-        tc.solve_qp(RISK, 0, 1, lower=0, upper=[0, 1, 1], limits=[turnover])
-
-
 @pytest.mark.parametrize("form", FORMS)
-def test_a_triangular_matrix_warns(form, strict):
-    for whole in (banded(RISK), banded(RISK.diag().diag())):
-        tc.solve_qp(FORMS[form](whole), 0, 1)
-    for half in (banded(RISK).triu(), banded(RISK).tril()):
-        with pytest.warns(UserWarning, match="P is triangular"):
-            tc.solve_qp(FORMS[form](half), 0, 1)
+@pytest.mark.parametrize("scale", [1, 1e-8])
+def test_a_triangular_matrix_is_invalid(form, scale):
+    lopsided = RISK + f64([[0, 1, 0], [-1, 0, 0], [0, 0, 0]])
+    for whole, same in ((lopsided, RISK), (RISK.diag().diag(), RISK.diag().diag())):
+        expected = torch.linalg.solve(banded(same), torch.ones(40).double())
+        assert_near(tc.solve_qp(FORMS[form](scale * banded(whole)), 0, 1).x, expected / expected.sum())
+    for half in (RISK.triu(), RISK.tril(), RISK[:2, :2].triu(), f64([[1, 0, 0.01], [0, 1, 0], [0, 0, 1]])):
+        with pytest.raises(tc.InvalidProblemError, match="P must hold both its triangles, but is triangular"):
+            tc.solve_qp(FORMS[form](scale * banded(half)), 0, 1)
+
+
+def test_a_triangular_matrix_is_invalid_in_every_mode():
+    class Portfolio(torch.nn.Module):
+        def forward(self, matrix):
+            found = tc.solve_qp(matrix, 0, 1, mask=[True, True, True, False], on_failure="nan")
+            return found.x, found.status
+
+    both = torch.full((2, 4, 4), nan).double()
+    both[:, :3, :3] = torch.stack([RISK, RISK.triu()])
+    layer, sound = Portfolio(), both[[0, 0]]
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    for call in (layer, torch.vmap(layer), compiled, torch.export.export(layer, (sound,)).module()):
+        x, status = call(both)
+        assert status.tolist() == [tc.Status.OPTIMAL, tc.Status.INVALID]
+        assert_near(x, [[4 / 7, 1 / 7, 2 / 7, 0], [nan, nan, nan, 0]])
+
+
+@pytest.mark.parametrize("scale", [1, 1e-3])
+def test_a_diagonal_matrix_passes_gradcheck(scale):
+    matrix = (scale * HELD).diag().requires_grad_()
+    assert torch.autograd.gradcheck(lambda matrix: scale * tc.solve_qp(matrix, 0, 1).x, [matrix])
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -173,6 +162,12 @@ HUGE = torch.zeros(1, 1).expand(2**16, 2**16)
         (lambda: tc.solve(sum([T.Quadratic(1.0)] * 2001), 1, lower=[0, 0]), "at most 2000 terms, got 2001"),
         (lambda: tc.solve_qp(HUGE, 0, 1), r"a dense P must have at most 2\*\*31 entries, got 65536 x 65536"),
         (lambda: tc.solve_qp(HUGE.numpy(), 0, 1), "a dense P must"),
+        (lambda: tc.solve_qp(tc.LowRank(1.0, HUGE), 0, 1), "factors must have at most"),
+        (
+            lambda: tc.solve(T.Quadratic(1.0), limits=[tc.Limit(matrix=HUGE)]),
+            r"dense matrix of limits.0. must .* 2\*\*31",
+        ),
+        (lambda: tc.solve(T.Quadratic(1.0), limits=[tc.Limit(matrix=HUGE.numpy())]), "as a sparse matrix"),
         (lambda: tc.soft_assignment(HUGE), "a plan must"),
         (lambda: tc.soft_assignment(HUGE.numpy()), "a plan must"),
         (lambda: tc.solve_transport(T.Quadratic(1.0), torch.ones(2**16), [1.0] * 2**16), "a plan must"),

@@ -116,3 +116,10 @@ def test_what_is_more_than_kernels_is_never_replayed():
     hard = [tc.soft_topk(y, 2, hard=True) for _ in range(20)]
     assert_same(hard[-1], hard[0])
     assert not any(kind.replays for kind in stored_calls._kinds.values())
+
+
+@pytest.mark.parametrize("name", ["sparsemax", "top-k", "l2"])
+def test_a_dim_in_a_tensor_is_read_in_every_call(name):
+    y = torch.randn(6, 6)
+    for dim in [1] * 9 + [0, 1, 0]:
+        assert_same(LAYERS[name](y, dim=torch.tensor(dim)), LAYERS[name](y, dim=dim))

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch_conrap.backends.tensor.duals import TensorDual
 from torch_conrap.errors import ERRORS, ConrapError, Status, digits_to_tell_apart
 from torch_conrap.formulas import certificate, finish, passes
+from torch_conrap.problem.legend import entry_name, problem_name
 from torch_conrap.problem.problem import Problem
-from torch_conrap.problem.statement import Statement
 from torch_conrap.terms.base import is_built_in
 
 _WAY_OUT = 'or pass on_failure="nan" to flag such problems and go on.'
@@ -28,19 +28,18 @@ def first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
 def explain(problem: Problem, status: Tensor) -> ConrapError:
     """Return the error for the first problem that failed."""
     index, code = first_failure(status)
-    shown = index if problem.statement.num_segments is not None else index[:-1]
     if code == Status.INFEASIBLE:
         reason = _infeasibility(problem, index)
     else:
         reason = _invalidity(problem, index) if code == Status.INVALID else _MESSAGES[code]
     others = int((status >= Status.INFEASIBLE).sum()) - 1
-    return ERRORS[code](message(problem.statement, shown, reason) + (f" {others} more failed too." if others else ""))
+    return ERRORS[code](message(problem, index, reason) + (f" {others} more failed too." if others else ""))
 
 
-def message(statement: Statement, index: Sequence[int], reason: str) -> str:
+def message(problem: Problem, index: Sequence[int], reason: str) -> str:
     """Return the text of an error about the problem at ``index``. ``reason`` ends in advice."""
-    ending = f", {_WAY_OUT}" if statement.on_failure == "raise" else "."
-    return f"{f'problem {list(index)}' if index else 'the problem'} {reason}{ending}"
+    ending = f", {_WAY_OUT}" if problem.statement.on_failure == "raise" else "."
+    return f"{problem_name(problem, index)} {reason}{ending}"
 
 
 def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
@@ -51,11 +50,11 @@ def _infeasibility(problem: Problem, index: tuple[int, ...]) -> str:
     budget, least, most = (
         float(value.expand(problem.per_problem_shape)[index]) for value in (problem.budget(), survey.least, survey.most)
     )
-    outside = _find(problem, index, entries.floor > entries.ceiling)
+    outside = find(problem, index, entries.floor > entries.ceiling)
     for term in entries.terms():
         on_pole = term.is_infinite_at(entries.floor)
         if outside is None and on_pole is not None:
-            outside = _find(problem, index, on_pole & (entries.floor == entries.ceiling))
+            outside = find(problem, index, on_pole & (entries.floor == entries.ceiling))
     if outside is not None:
         entry, read = outside
         digits = digits_to_tell_apart(read(entries.floor), read(entries.ceiling))
@@ -81,7 +80,7 @@ def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
     statement = problem.statement
     entries = problem.entries()
     lower, upper = entries.lower, entries.upper
-    if found := _find(problem, index, passes.has_no_box(entries)):
+    if found := find(problem, index, passes.has_no_box(entries)):
         entry, read = found
         low, high = statement.label("lower"), statement.label("upper")
         digits = digits_to_tell_apart(read(lower), read(upper))
@@ -91,7 +90,7 @@ def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
         )
     for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
         for name, (holds, rule) in term.requirements().items():
-            if found := _find(problem, index, ~holds):
+            if found := find(problem, index, ~holds):
                 entry, read = found
                 label = statement.label(f"{role}.{name}")
                 value = read(term.parameters()[name])
@@ -118,7 +117,7 @@ def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
         if is_built_in(term.maker()):
             continue
         flaw = certificate.flaw_of(entries, term, x, scale)
-        if found := _find(problem, index, ~flaw.one.isnan()):
+        if found := find(problem, index, ~flaw.one.isnan()):
             entry, read = found
             left, right = torch.minimum(*flaw), torch.maximum(*flaw)
             first, last = (f"{read(entries.slope(term, at)):.7g} at x = {read(at):.7g}" for at in (left, right))
@@ -132,12 +131,15 @@ def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
     return "is invalid: a term must be defined and convex on the box, but is not at some entry.\nNarrow the bounds"
 
 
-def _find(problem: Problem, index: tuple[int, ...], broken: Tensor) -> tuple[int, Callable[[Tensor], float]] | None:
-    """Return the first entry of a problem that is ``broken``, and a function that reads a value there."""
-    broken = problem.entries().among_present(broken).expand(problem.shape)[index[:-1]]
+def find(
+    problem: Problem, index: tuple[int, ...], broken: Tensor, *, may_be_masked: bool = False
+) -> tuple[str, Callable[[Tensor], float]] | None:
+    """Return the name of the first entry of a problem that is ``broken``, and a function that reads a value there."""
+    broken = broken if may_be_masked else problem.entries().among_present(broken)
+    broken = broken.expand(problem.shape)[index[:-1]]
     ids = problem.optional("segments")
     positions = (broken if ids is None else broken & (ids == index[-1])).nonzero()
     if not len(positions):
         return None
-    entry = int(positions[0])
-    return entry, lambda value: float(torch.broadcast_to(value.detach(), problem.shape)[(*index[:-1], entry)])
+    place = (*index[:-1], int(positions[0]))
+    return entry_name(problem, place[-1]), lambda value: float(value.detach().broadcast_to(problem.shape)[place])

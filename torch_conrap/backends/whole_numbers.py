@@ -149,5 +149,4 @@ def _explained(problem: Problem, status: Tensor) -> Exception:
         amount = int(budget)
         fault = "its bounds allow none at a finite cost.\nWiden them"
     reason = f"asks for whole numbers with sum(x) {problem.statement.sense} {amount}, but {fault}"
-    shown = index if problem.statement.num_segments is not None else index[:-1]
-    return ERRORS[code](explanations.message(problem.statement, shown, reason))
+    return ERRORS[code](explanations.message(problem, index, reason))

@@ -38,7 +38,7 @@ def chunks(problem: Problem, wanted: Tensor | None = None) -> Iterator[tuple[Ten
 def flat(problem: Problem, rows: Tensor | None) -> Problem:
     """Return some problems, or all, as a flat batch in float64."""
     operands = {name: _flat(problem, name, value, rows) for name, value in problem.operands.items()}
-    return Problem(problem.statement._replace(dtype=torch.float64), operands)
+    return Problem(problem.statement._replace(dtype=torch.float64), operands, problem.layout)
 
 
 def one(problem: Problem, index: Sequence[int]) -> Problem:

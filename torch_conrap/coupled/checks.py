@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torch_conrap.backends import dispatch
 from torch_conrap.coupled import separable, tolerances
-from torch_conrap.coupled.matrices import picked
+from torch_conrap.coupled.matrices import Dense, Sparse, picked
 from torch_conrap.coupled.program import Constraint, Program
+from torch_conrap.coupled.triangles import is_triangular
 from torch_conrap.errors import Status
 from torch_conrap.formulas import passes
 from torch_conrap.problem.coupling import DENSE, SPARSE
@@ -27,7 +28,7 @@ def budget_problem(problem: Problem, on_failure: str) -> Problem:
     names = statement.names[: len(statement.names) - (0 if coupling is None else len(coupling.names()))]
     operands = {name: problem.operands[name] for name in names}
     operands |= {"budget": problem.budget(), "warm_start": None}
-    own = Problem(statement._replace(names=names, coupling=None, on_failure=on_failure), operands)
+    own = Problem(statement._replace(names=names, coupling=None, on_failure=on_failure), operands, problem.layout)
     return separable.at_full_length(own, problem.shape[-1])
 
 
@@ -52,6 +53,8 @@ def statuses(program: Program) -> Tensor:
             found.append((alone.status == Status.INVALID, Status.INVALID))
     if program.is_plan:
         found.append((_totals_differ(program), Status.INFEASIBLE))
+    if isinstance(program.matrix, (Dense, Sparse)):
+        found.append((is_triangular(program.matrix), Status.INVALID))
     found = [(is_found, code) for is_found, code in found if is_found.any()]
     status = torch.full((program.count, 1), UNSOLVED, device=program.problem.device)
     if found or not (program.is_plan and _is_plainly_sound(program)):
@@ -60,7 +63,16 @@ def statuses(program: Program) -> Tensor:
     for is_found, code in sorted(found, key=lambda pair: _PRECEDENCE.index(pair[1])):
         is_open = (status == UNSOLVED) | ((status >= Status.INFEASIBLE) & (code != Status.INFEASIBLE))
         status = status.masked_fill(is_found.any(-1, keepdim=True) & is_open, code)
+    for lines in program.stated[1:] if program.is_plan and program.entries.present is not None else ():
+        is_open = (status == UNSOLVED) | (status == Status.EMPTY)
+        status = status.masked_fill(is_cut_off(program, lines).any(-1, keepdim=True) & is_open, Status.INFEASIBLE)
     return status
+
+
+def is_cut_off(program: Program, lines: Constraint) -> Tensor:
+    """Tell which lines of a plan have no open entry, and a budget that excludes 0."""
+    counts = lines.pattern.sum(program.entries.keep(lines.low.new_ones((1, program.length))))
+    return (counts == 0) & ((lines.low > 0) | (lines.high < 0))
 
 
 def has_no_range(limit: Constraint) -> Tensor:

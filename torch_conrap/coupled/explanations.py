@@ -9,12 +9,14 @@ from torch import Tensor
 
 from torch_conrap.backends import explanations
 from torch_conrap.coupled import batches, checks, definiteness, router
-from torch_conrap.coupled.matrices import added_by_id
-from torch_conrap.coupled.naming import title
+from torch_conrap.coupled.matrices import Dense, Sparse, added_by_id
+from torch_conrap.coupled.naming import label_of_row, title
 from torch_conrap.coupled.patterns import Jacobian, Lines, Prefixes, Stack
 from torch_conrap.coupled.program import BUDGET, Constraint, Program
+from torch_conrap.coupled.triangles import is_triangular
 from torch_conrap.errors import ERRORS, ConrapError, Status, digits_to_tell_apart
 from torch_conrap.graph.elementwise import product
+from torch_conrap.problem.legend import quoted
 from torch_conrap.problem.problem import Problem
 
 # Keeps a number large enough when it is printed to three digits.
@@ -29,7 +31,7 @@ def explain(problem: Problem, status: Tensor) -> ConrapError:
     program = Program(batches.one(problem, index[:-1]))
     with torch.no_grad():
         reason = conflict_in(program) if code == Status.INFEASIBLE else _invalidity(program)
-    return ERRORS[code](explanations.message(problem.statement, index[:-1], reason))
+    return ERRORS[code](explanations.message(problem, index, reason))
 
 
 def _invalidity(program: Program) -> str:
@@ -44,6 +46,11 @@ def _invalidity(program: Program) -> str:
             if (is_broken := program.entries.among_present(~holds)).any():
                 value = float(limit.usage.parameters()[name].expand_as(is_broken)[is_broken][0])
                 return f"is invalid: {name} of {title(limit)} must be {rule}, but is {value:.7g}.\nFix it"
+    if isinstance(program.matrix, (Dense, Sparse)) and is_triangular(program.matrix).any():
+        return (
+            "is invalid: P must hold both its triangles, but is triangular.\n"
+            "Pass the whole: P + P.mT with the diagonal counted once, or L @ L.mT for a Cholesky factor L"
+        )
     if definiteness.mended(program)[1].any():
         lack = definiteness.lack_of_diagonal(program)
         found = f"its least eigenvalue is {-lack:.3g}"
@@ -54,6 +61,14 @@ def _invalidity(program: Program) -> str:
 
 def conflict_in(program: Program) -> str:
     """Return why one problem is infeasible."""
+    resolution = program.problem.statement.resolution
+    for lines in program.stated[1:] if program.is_plan else ():
+        if rows := checks.is_cut_off(program, lines)[0].nonzero()[:1, 0].tolist():
+            amount = _amount([float(end[0, rows[0]]) for end in (lines.low, lines.high)], resolution)
+            return (
+                f"has no feasible point: {title(lines, rows)} asks for {amount}, but has no open entry.\n"
+                "Open one, or give a line of padding a budget of 0"
+            )
     # The first are dropped first. A plan's columns are, since the caller may not have given their budgets.
     needed = _indispensable(program.problem, program.limits[:: -1 if program.is_plan else 1])
     needed = [limit for limit in program.limits if limit in needed]
@@ -109,7 +124,9 @@ def _first_step(conflict: Problem, limit: Constraint) -> str:
 
     step = bisect_left(range(len(steps) - 1), True, key=is_infeasible)
     ends = [float(end.reshape(-1)[step]) for end in (limit.low, limit.high)]
-    return f"{title(limit)} at step {step} ({_amount(ends, conflict.statement.resolution)})"
+    return (
+        f"{title(limit)} at step {quoted(label_of_row(limit, step))} ({_amount(ends, conflict.statement.resolution)})"
+    )
 
 
 def _amount(ends: Sequence[float], resolution: float) -> str:

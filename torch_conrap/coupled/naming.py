@@ -1,9 +1,10 @@
 """What messages call a limit and its rows."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 
 from torch_conrap.coupled.patterns import Groups, Lines, Prefixes
 from torch_conrap.coupled.program import BUDGET, Constraint
+from torch_conrap.problem.legend import entry_labels, label_at, quoted
 
 _SHOWN_ROWS = 6
 
@@ -14,12 +15,24 @@ def title(limit: Constraint, rows: Sequence[int] = ()) -> str:
         own = f"{word_for_row(limit)}_budget"
     else:
         own = "the budget" if limit.role == BUDGET else limit.caption.title(limit.role)
-    labels = limit.caption.groups
-    if not rows or (limit.pattern.count == 1 and not labels):
+    shown = [quoted(label_of_row(limit, row)) for row in rows[:_SHOWN_ROWS]]
+    if not rows or (limit.pattern.count == 1 and shown == ["0"]):
         return own
-    shown = [f"'{labels[row]}'" if labels else str(row) for row in rows[:_SHOWN_ROWS]]
     listing = ", ".join(shown) + " and more" * (len(rows) > _SHOWN_ROWS)
     return f"{own} ({word_for_row(limit)}{'s' * (len(rows) > 1)} {listing})"
+
+
+def label_of_row(limit: Constraint, row: int) -> Hashable:
+    """Return the caller's label for a row of a limit, or else its number."""
+    pattern = limit.pattern
+    if limit.caption.groups:
+        return limit.caption.groups[row]
+    if isinstance(pattern, Prefixes):
+        labels = entry_labels(limit.problem, row)
+        return labels[0] if len(labels) == 1 else row
+    if isinstance(pattern, Lines):
+        return label_at(limit.problem, -2 if pattern.axis == -1 else -1, pattern.count, row)
+    return label_at(limit.problem, limit.role, pattern.count, row)
 
 
 def word_for_row(limit: Constraint) -> str:

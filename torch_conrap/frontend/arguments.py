@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.distributed.meshes import MeshLayout, is_dtensor
-from torch_conrap.frontend import alignment, arrays, conversion, sizes, tables
+from torch_conrap.frontend import arrays, conversion, gaps, placing, sizes, tables
 from torch_conrap.frontend.request import Further, Request
-from torch_conrap.problem.axes import Axes, broadcast, broadcast_named
+from torch_conrap.problem.axes import Axes, AxisLabels, broadcast, broadcast_named
 from torch_conrap.problem.coupling import DENSE, FACTORS, has_own_axis, role_of
 from torch_conrap.problem.problem import HALVES, Operand
 from torch_conrap.problem.reductions import widest_float
@@ -32,6 +32,7 @@ class Arguments:
     """The operands in the caller's layout. ``values`` has all but the segment ids."""
 
     values: dict[str, Operand]
+    legend: tuple[tuple[Hashable, AxisLabels], ...] = ()
 
     def __init__(self, request: Request) -> None:
         further = request.further or Further({}, {}, ())
@@ -67,7 +68,7 @@ class Arguments:
         limiting = [x for name, x in as_given.items() if not name.startswith(("objective.", "P:"))]
         limiting += further.mapped.values()
         self.resolution = conversion.resolution(limiting, conversion.working_type(self.dtype))
-        self._check_labels({**as_given, **further.ids}, request.options.get("dim", -1))
+        placement = self._placement({**as_given, **further.ids}, request.options.get("dim", -1))
         if self.working_dtype == torch.float32:
             self._round([f"{role}.{name}" for role, term in terms.items() for name in term._places()])
         if request.keeps_half and self.dtype in HALVES:
@@ -77,6 +78,8 @@ class Arguments:
 
         self.ids: Tensor | None = None
         self.axes = self._find_axes(request.options.get("dim", -1), segments, request.options.get("num_segments"))
+        if placement is not None:
+            self._read_labels(placement, may_raise=request.options.get("on_failure") != "nan")
         self._aligned = False
         self._not_split: list[str] = []
 
@@ -154,51 +157,45 @@ class Arguments:
     def _check_matrices(self, given: Mapping[str, object]) -> None:
         """Refuse what is too large, before it is copied."""
         shapes = {name: arrays.shape_of(value) for name, value in given.items() if self.is_coupled}
-        if DENSE in shapes:
-            sizes.check_matrix("a dense P", shapes[DENSE], "Pass it as a sparse matrix or a LowRank.")
+        for name, shape in shapes.items():
+            if name == DENSE:
+                sizes.check_matrix("a dense P", shape, "Pass it as a sparse matrix or a LowRank.")
+            elif name == FACTORS:
+                sizes.check_matrix("factors", shape, "Keep fewer of them.")
+            elif name.endswith(":matrix"):
+                sizes.check_matrix(f"the dense {self.labels[name]}", shape, "Pass it as a sparse matrix.")
         if self._further.is_plan:
             ends = {name: shape[-1:] for name, shape in shapes.items() if name.endswith((":at_least", ":at_most"))}
             lines = [(*shape, 1) if name.startswith(role_of(0)) else shape for name, shape in ends.items()]
             entries = [shape for name, shape in shapes.items() if not (has_own_axis(name) or name in self.per_problem)]
             sizes.check_matrix("a plan", broadcast([*lines, *entries]), "Split it into smaller ones.")
 
-    def _check_labels(self, given: Mapping[str, object], dim: object) -> None:
-        labelled = {name: value for name, value in given.items() if alignment.has_labels(value)}
-        if not labelled:
-            return
-        least = (1, 1) if self._further.is_plan else (1,)
+    def _placement(self, given: Mapping[str, object], dim: object) -> placing.Placement | None:
+        """Check the labels, if there are any. They say more than shapes that do not broadcast."""
+        further = self._further
+        if not placing.have_labels(given, further):
+            return None
+        least = (1, 1) if further.is_plan else (1,)
         axes = Axes(dim, broadcast([least, *[shape for _, shape in self._shapes()]]))
-        alignment.check(
-            alignment.Placed(
-                self.labels.get(name) or _label(name, self._further.titles), value, self._axes_of(name, axes, given)
-            )
-            for name, value in labelled.items()
-        )
+        titles = {name: self.labels.get(name) or _label(name, further.titles) for name in given}
+        return placing.Placement(given, titles, self.per_problem, further, axes)
 
-    def _axes_of(self, name: str, axes: Axes, given: Mapping[str, object]) -> Sequence[Hashable]:
-        """Return what the last axes of an argument run over: an axis of the entries, or something of its own."""
-        entries = axes.dims[-1]
-        batch = [axis for axis in range(-len(axes.shape) - 2, 0) if axis not in axes.dims]
-        role, _, part = name.partition(":")
-        if name.endswith("segments"):
-            return None, entries
-        if name in self._further.per_entry:
-            return -2, -1
-        if holds_table(name):
-            return -1, name
-        if role == "P":
-            return entries, entries if name == DENSE else name
-        if part == "matrix":
-            return role, entries
-        if part and self._further.is_plan:
-            return batch[-1], -2 if role == role_of(0) else -1
-        if part and any([f"{role}:{kind}" in given for kind in ("segments", "matrix", "sparse")]):  # noqa: C419
-            return batch[-1], role
-        if not part and name not in self.per_problem:
-            return -2, -1
-        if given["segments"] is None and axes.has_batch_axes(cast(Tensor, self.values[name]).shape):
-            return batch
-        return ["segments" if axis in axes.dims else axis for axis in (-2, -1)]
+    def _read_labels(self, placement: placing.Placement, *, may_raise: bool) -> None:
+        """Refuse gaps, and bring the values per segment into the order of the ids."""
+        self.legend = placement.legend
+        for part, may_be_masked in placement.with_gaps() if may_raise else ():
+            present = self._present() if may_be_masked else None
+            if pytorch_state.hold_memory([present]):
+                gaps.check(part, present)
+        for name, order in () if self.ids is None else placement.orders(self.ids, self.axes.num_segments or 0):
+            self.values[name] = cast(Tensor, self.values[name]).index_select(self.axes.dims[0], order)
+
+    def _present(self) -> Tensor | None:
+        """Return which entries take part, or None if all do."""
+        parameters = [torch.as_tensor(self.values[f"objective.{name}"]) for name in self.objective.parameters()]
+        padding = self.objective.maker()(*parameters).is_padding()
+        mask = cast(Tensor | None, self.values.get("mask"))
+        return mask if padding is None else ~padding if mask is None else mask & ~padding
 
     def _round(self, names: Sequence[str]) -> None:
         """Round numbers to float32, so that a float32 ``x`` can equal them in a kernel that works in float64."""

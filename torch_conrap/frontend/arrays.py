@@ -8,6 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_conrap.frontend.labelled import gaps_in, is_missing
+
 _AS_THEY_ARE = (Tensor, float, int, str, type(None))
 
 
@@ -45,8 +47,9 @@ def unmask(value: object) -> tuple[object, NDArray[np.bool_] | None]:
     array = np.asarray(array if hidden is None else np.ma.filled(array, 0))
     if array.dtype == object and all(isinstance(item, (bool, np.bool_)) for item in array.flat):
         return array.astype(bool), hidden
-    is_mixed = array.dtype == object and all(isinstance(item, Real) for item in array.flat)
-    return array.astype(np.float64) if is_mixed or array.dtype == np.longdouble else array, hidden
+    if array.dtype == object and all(isinstance(item, (Real, np.bool_)) or is_missing(item) for item in array.flat):
+        array = np.where(gaps_in(array), np.nan, array).astype(np.float64)
+    return array.astype(np.float64) if array.dtype == np.longdouble else array, hidden
 
 
 def whole(label: str, value: object) -> Any:
@@ -61,7 +64,9 @@ def shape_of(value: object) -> tuple[int, ...]:
     """Return the shape of a tensor, an array or nested lists, without converting them."""
     if isinstance(value, (list, tuple, range)):
         return len(value), *(shape_of(value[0]) if len(value) else ())
-    return tuple(value.shape) if isinstance(value, (Tensor, np.ndarray)) else ()
+    if isinstance(value, (Tensor, np.ndarray)):
+        return tuple(value.shape)
+    return np.shape(value) if hasattr(value, "__array__") else ()
 
 
 def epsilon_of(value: object) -> float:

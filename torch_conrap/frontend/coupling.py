@@ -4,12 +4,15 @@ from collections.abc import Mapping, Sequence, Sized
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import cautions, conversion, posing, sparse
+from torch_conrap.coupled.matrices import Coordinates, Dense, Sparse
+from torch_conrap.coupled.triangles import is_triangular
+from torch_conrap.frontend import conversion, posing, sparse
 from torch_conrap.frontend.arguments import Arguments
-from torch_conrap.frontend.labels import Labels
+from torch_conrap.frontend.labels import Column, Labels
 from torch_conrap.frontend.limits import Limit, as_limits, caption_of, end_of, ids_of
 from torch_conrap.frontend.options import Sense
 from torch_conrap.frontend.request import Further, Request
@@ -139,6 +142,8 @@ def _further(
         for end, given in zip(_ENDS, (limit.at_least, limit.at_most), strict=True):
             if isinstance(given, Mapping):
                 mapped[f"{role}:{end}"] = list(given.values())
+            if isinstance(given, Column) and not torch.compiler.is_compiling():
+                mapped[f"{role}:{end}"].append(np.zeros((), np.int64))
         if limit.matrix is not None and role not in nonzeros:
             apart[f"{role}:matrix"] = limit.matrix
         if (ids := ids_of(limit)) is not None:
@@ -207,7 +212,7 @@ def _limit_operands(
 
 
 def _matrix_operands(name: str, nonzeros: sparse.Nonzeros | None, problem: Problem) -> dict[str, Operand]:
-    """Return the factors, or the symmetric part of ``P``."""
+    """Return the factors, or the symmetric part of ``P``. A triangular one stays so, for the solver to refuse."""
     length = problem.shape[-1]
     shape = tuple(problem.named(name).shape) if nonzeros is None else nonzeros.shape
     if name == DENSE and (len(shape) < 2 or shape[-1] != shape[-2]):
@@ -220,9 +225,11 @@ def _matrix_operands(name: str, nonzeros: sparse.Nonzeros | None, problem: Probl
     if nonzeros is None or nonzeros.is_nearly_full():
         matrix = problem.named(name) if nonzeros is None else nonzeros.dense(problem.named(SPARSE))
         if name == DENSE:
-            cautions.check_dense_triangles(matrix)
-        return {name: (torch.lerp(matrix, matrix.mT, 0.5) if name == DENSE else matrix).flatten(-2)}
+            share = 0.5 * (~is_triangular(Dense(matrix))).to(matrix.dtype)
+            matrix = torch.lerp(matrix, matrix.mT, share.unsqueeze(-1))
+        return {name: matrix.flatten(-2)}
     rows, columns = nonzeros.rows.to(problem.device), nonzeros.columns.to(problem.device)
-    cautions.check_sparse_triangles(rows, columns, problem.named(SPARSE))
-    halves = problem.named(SPARSE).repeat(2) / 2
-    return {SPARSE: halves, "P:rows": torch.cat([rows, columns]), "P:columns": torch.cat([columns, rows])}
+    values = problem.named(SPARSE)
+    mirrored = torch.where(is_triangular(Sparse(Coordinates(rows, columns, values), length)), 0.0, values / 2)
+    both = torch.cat([values - mirrored, mirrored])
+    return {SPARSE: both, "P:rows": torch.cat([rows, columns]), "P:columns": torch.cat([columns, rows])}

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.frontend.request import Request
 from torch_conrap.problem.problem import Problem
+from torch_conrap.problem.statement import OTHERS
 from torch_conrap.terms.base import Maker, Term, is_built_in
 from torch_conrap.terms.tables import has_long_tables
 
@@ -37,6 +38,9 @@ def recalled(request: Request, validated: Callable[[Request], Problem | None]) -
         *options,
         *request.labels.values(),
     ]
+    # The value of any other option counts, and not only its shape.
+    if any(isinstance(value, Tensor) and name not in OTHERS for name, value in options.items()):
+        return validated(request)
     for value in (*given, *options.values()):
         kind = type(value)
         if kind in _PLAIN_SETTINGS:

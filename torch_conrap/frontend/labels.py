@@ -1,6 +1,5 @@
-"""Groups that are given by labels, and ends that are given for each label."""
+"""Groups that are given by labels, and values that are given for each label."""
 
-import sys
 from collections import Counter
 from collections.abc import Hashable, Mapping, Sequence
 from math import inf
@@ -10,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import arrays, conversion
-from torch_conrap.problem.axes import broadcast_named
+from torch_conrap.frontend import arrays, conversion, labelled, sizes
+from torch_conrap.problem.axes import AxisLabels, broadcast_named
 from torch_conrap.problem.reductions import widest_float
 
 _OPEN = {"at_least": -inf, "at_most": inf}
@@ -33,35 +32,42 @@ class Labels:
         return f"<labels {_listing(self.groups)}>"
 
 
+class Column(dict[Hashable, object]):
+    """An end that came as a Series or the like. Its plain numbers count for the result's type as that would."""
+
+
 def labels_of(segments: Any, ends: Sequence[object], num_segments: object) -> Labels | None:
-    """Return the labels in ``segments``, or None if it holds ids. Whole numbers are labels where an end maps them."""
+    """Return the labels in ``segments``, or None if it holds ids. Whole numbers are labels where an end has labels."""
     if isinstance(segments, Labels):
         return segments
-    is_mapped = any([isinstance(end, Mapping) for end in ends])  # noqa: C419
-    if _is_pandas(segments) and str(getattr(segments, "dtype", "")) == "category":
+    is_keyed = any([isinstance(end, Mapping) or _keys_of(end) is not None for end in ends])  # noqa: C419
+    if labelled.is_categorical(segments):
         categorical = getattr(segments, "array", segments)
-        if is_mapped or not _served_as_ids(categorical, ends, num_segments):
-            return _labels(categorical.codes.astype(np.int64), categorical.categories.tolist(), segments)
-        return None
-    indexed = [end for end in ends if _has_index(end)] if num_segments is None else []
-    items = _items_of(segments, is_mapped or len(indexed) > 0)
+        if not is_keyed and categorical.categories.dtype.kind == "i" and -1 in categorical.categories:
+            categorical = categorical.remove_categories(-1)
+        return _labels(categorical.codes.astype(np.int64), categorical.categories.tolist(), segments)
+    items = _items_of(segments, is_keyed)
     if items is None:
         return None
-    if not any([_is_missing(item) or not isinstance(item, _NO_LABELS) for item in items]):  # noqa: C419
-        if not is_mapped and _fit_by_position(indexed, items):
-            return None
-        items = [None if item == -1 else item for item in items]
+    are_ids = not any([labelled.is_missing(item) or not isinstance(item, _NO_LABELS) for item in items])  # noqa: C419
+    if are_ids and not is_keyed:
+        return None
+    items = [None if item == -1 else item for item in items] if are_ids else items
     try:
-        groups = sorted({item for item in items if not _is_missing(item)})
+        groups = sorted({item for item in items if not labelled.is_missing(item)})
     except TypeError as error:
         raise TypeError(f"segments must be 1-D, with labels that can be sorted, got {segments!r:.80}") from error
+    count = arrays.as_python(num_segments)
+    if are_ids and isinstance(count, int) and all([0 <= label < count for label in groups]):  # noqa: C419
+        sizes.check_groups(count, is_given=True)
+        groups = sorted({*range(count), *groups})
     places = {label: at for at, label in enumerate(groups)}
     ids = [places.get(item, -1) for item in items]
     return _labels(ids if torch.compiler.is_compiling() else np.array(ids, np.int64), groups, segments)
 
 
 def by_label(name: str, end: Any, labels: Labels | None, title: str) -> Any:
-    """Return an end with a Series as a mapping and a frame in the groups' order, once its labels are checked."""
+    """Return an end as a mapping or in the groups' order, once its labels are checked."""
     if labels is None:
         if isinstance(end, Mapping):
             raise TypeError(
@@ -69,20 +75,24 @@ def by_label(name: str, end: Any, labels: Labels | None, title: str) -> Any:
             )
         return end
     if isinstance(end, Mapping):
-        _check_known(name, list(end), labels, title)
+        _check_keys(f"{name} of {title}", list(end), labels.groups)
         return end
-    if not _has_index(end):
+    if (keys := _keys_of(end)) is None:
         return end
-    keys = end.axes[-1]
-    if keys.has_duplicates:
-        raise ValueError(f"{name} of {title} must have each label once, got {keys[keys.duplicated()][0]!r} again")
-    _check_known(name, keys.tolist(), labels, title)
-    if end.ndim > 1:
-        return end.reindex(columns=list(labels.groups), fill_value=_OPEN[name])
+    _check_keys(f"{name} of {title}", keys.tolist(), labels.groups)
+    if len(keys) == 1 < min(len(end), len(labels.groups)) and labelled.only_counts(keys):
+        raise ValueError(
+            f"{name} of {title} must have a column for each group, but has one without a name. "
+            "Pass that column as a Series, or name it after its group."
+        )
+    # One with a gap keeps its labels for the error, which only a call can raise.
+    if len(end.shape) > 1 or labelled.gaps_in(end).any():
+        return labelled.reindexed(end, labels.groups, _OPEN[name])
+    values = np.asarray(end)
     # A float32 keeps its type, which says how much of it is rounding.
-    return {
-        key: x if isinstance(x, np.float32) else arrays.as_python(x) for key, x in zip(keys, end.array, strict=True)
-    }
+    if values.dtype == np.float32:
+        return dict(zip(keys.tolist(), values, strict=True))
+    return Column(zip(keys.tolist(), values.tolist(), strict=True))
 
 
 def per_group(name: str, end: Any, labels: Labels, title: str) -> Any:
@@ -92,13 +102,23 @@ def per_group(name: str, end: Any, labels: Labels, title: str) -> Any:
     values = [end.get(label, _OPEN[name]) for label in labels.groups]
     if all([conversion.is_number(value) for value in values]):  # noqa: C419
         return values
-    labelled = [(f"{name}['{text}'] of {title}", x) for text, x in zip(labels.texts, values, strict=True)]
-    device = conversion.common_device(labelled)
+    named = [(f"{name}['{text}'] of {title}", x) for text, x in zip(labels.texts, values, strict=True)]
+    device = conversion.common_device(named)
     dtype = widest_float(device)
-    parts = [conversion.as_operand(label, arrays.whole(label, x), dtype, device) for label, x in labelled]
+    parts = [conversion.as_operand(label, arrays.whole(label, x), dtype, device) for label, x in named]
     tensors = [x if isinstance(x, Tensor) else torch.full((), x, dtype=dtype, device=device) for x in parts]
-    broadcast_named([(label, x.shape) for (label, _), x in zip(labelled, tensors, strict=True)])
+    broadcast_named([(label, x.shape) for (label, _), x in zip(named, tensors, strict=True)])
     return torch.stack(torch.broadcast_tensors(*tensors), -1)
+
+
+def places_by_id(name: str, keys: AxisLabels, ids: Tensor, count: int) -> Tensor:
+    """Return where the value of each of the option's ``segments`` is, among those with some labels."""
+    _check_keys(name, keys.tolist(), range(count))
+    places = torch.full((count,), -1, device=ids.device)
+    places[[int(key) for key in keys.tolist()]] = torch.arange(len(keys), device=ids.device)
+    if len(left_out := ids[torch.isin(ids, (places < 0).nonzero())]):
+        raise ValueError(f"{name} must have a label for each id in segments, but lacks {int(left_out[0])}")
+    return places.clamp(min=0)  # a segment without entries takes any value
 
 
 def _labels(ids: object, groups: Sequence[Hashable], given: object) -> Labels:
@@ -111,65 +131,41 @@ def _labels(ids: object, groups: Sequence[Hashable], given: object) -> Labels:
     return Labels(ids, own, texts, given)
 
 
-def _items_of(segments: Any, may_be_mapped: bool) -> list[Any] | None:
+def _items_of(segments: Any, is_keyed: bool) -> list[Any] | None:
     """Return the entries' labels, or None where the type of ``segments`` rules out that it has any."""
     if isinstance(segments, (list, tuple, range)):
         return list(segments)
     if isinstance(segments, Tensor) or (torch.compiler.is_compiling() and isinstance(segments, np.ndarray)):
-        return segments.tolist() if may_be_mapped and segments.ndim == 1 else None
+        return segments.tolist() if is_keyed and segments.ndim == 1 else None
     if not hasattr(segments, "__array__") or (array := np.asanyarray(segments)).ndim != 1:
         return None
-    if array.dtype.kind in "iub" and not may_be_mapped:
+    if array.dtype.kind in "iub" and not is_keyed:
         return None
+    if labelled.is_pandas(segments):
+        return list(segments)
     # NumPy would turn a date into a count of nanoseconds.
-    return list(segments) if _is_pandas(segments) or array.dtype.kind in "mM" else array.tolist()
+    return list(array) if array.dtype.kind in "mM" else array.tolist()
 
 
-def _fit_by_position(ends: Sequence[Any], ids: list[Any]) -> bool:
-    """Tell whether each end has one value, or one for each id."""
-    if not ends or not all(isinstance(each, (int, np.integer)) for each in ids):
-        return True
-    count = 1 + max(ids, default=-1)
-    return all(end.shape[-1] in (1, count) for end in ends)
+def _keys_of(end: object) -> AxisLabels | None:
+    """Return the labels along the last axis of an end, if it has any."""
+    axes = labelled.axes_of(end)
+    return axes[-1] if axes else None
 
 
-def _served_as_ids(categorical: Any, ends: Sequence[Any], num_segments: object) -> bool:
-    """Tell whether a call counts on whole categories as ids: it has the id -1, or a size that fits the ids."""
-    values = np.asarray(categorical)
-    if values.dtype.kind not in "iu" or not len(values):
-        return False
-    fits = [np.shape(end)[-1:] == (values.max() + 1,) for end in ends if hasattr(end, "__len__")]
-    return values.min() == -1 or (values.min() >= 0 and (num_segments is not None or any(fits)))
-
-
-def _check_known(name: str, keys: list[Hashable], labels: Labels, title: str) -> None:
-    known = list(labels.groups)
-    if isinstance(labels.ids, np.ndarray) and not torch.compiler.is_compiling():  # a category may be unused
-        known = [known[at] for at in np.unique(labels.ids).tolist() if at >= 0]
-    is_known = set(known)
+def _check_keys(name: str, keys: list[Hashable], groups: Sequence[Hashable]) -> None:
+    known = groups if isinstance(groups, range) else set(groups)
+    seen = set()
     for key in keys:
-        if key not in is_known:
+        if key in seen:
+            raise ValueError(f"{name} must have each label once, got {key!r} again")
+        if key not in known:
             raise ValueError(
-                f"{name} of {title} has the label {key!r}, which no entry has. Theirs are {_listing(known)}."
+                f"{name} has the label {key!r}, which no entry has. Theirs are {_listing(groups)}. "
+                "To pair values with groups by position, pass an array."
             )
+        seen.add(key)
 
 
 def _listing(groups: Sequence[Hashable]) -> str:
     return ", ".join(map(repr, groups[:_SHOWN_LABELS])) + " and more" * (len(groups) > _SHOWN_LABELS)
-
-
-def _is_missing(label: Any) -> bool:
-    if isinstance(label, (str, int, Tensor, np.ndarray)):
-        return False
-    return label is None or type(label).__name__ == "NAType" or bool(label != label)
-
-
-def _has_index(value: object) -> bool:
-    return _is_pandas(value) and hasattr(value, "axes")
-
-
-def _is_pandas(value: object) -> bool:
-    if torch.compiler.is_compiling() or (pandas := sys.modules.get("pandas")) is None:
-        return False
-    kinds = pandas.Series, pandas.DataFrame, pandas.Index, pandas.api.extensions.ExtensionArray
-    return isinstance(value, kinds)

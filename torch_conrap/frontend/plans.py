@@ -1,7 +1,9 @@
 """From a call with budgets on rows and columns to a valid problem: two limits on the last two axes, flattened."""
 
 from collections.abc import Mapping
+from functools import reduce
 from math import inf
+from operator import and_
 from typing import NamedTuple
 
 import torch
@@ -14,8 +16,10 @@ from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Value
 from torch_conrap.problem.axes import broadcast_named
 from torch_conrap.problem.coupling import role_of
+from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer, Problem
-from torch_conrap.terms import Linear, Term
+from torch_conrap.terms import Linear, SquaredDistance, Term
+from torch_conrap.terms.scored import Scored
 
 _SIDES = ("row", "column")
 _ENDS = {"==": ("at_least", "at_most"), "<=": ("at_most",), ">=": ("at_least",)}
@@ -44,7 +48,7 @@ def pose(
     upper: object,
     labels: Mapping[str, str],
 ) -> Plan:
-    """Validate a call. A line that is wholly left out gets a budget of 0, which it meets."""
+    """Validate a call. A line of padding gets a budget of 0, which it meets."""
     limits = []
     labels = dict(labels)
     for at, (side, budget, sense) in enumerate(zip(_SIDES, budgets, senses, strict=True)):
@@ -55,13 +59,17 @@ def pose(
     ties = coupling.Ties(limits, is_plan=True)
     problem = coupling.pose(objective, inf, options, ties, sense="<=", lower=lower, upper=upper, labels=labels)
     given = [problem.named(f"{role_of(at)}:{_ENDS[sense][0]}") for at, sense in enumerate(senses)]
-    are_present = _lines_present(problem, (given[0].shape[-1], given[1].shape[-1]))
-    return Plan(
-        problem,
-        senses,
-        [torch.where(is_present, each, 0.0) for is_present, each in zip(are_present, given, strict=True)],
-        are_present,
-    )
+    shape = given[0].shape[-1], given[1].shape[-1]
+    entries = problem.entries()
+    are_present = are_unmasked = _lines_with(entries.present, shape, problem.device)
+    if not all([pytorch_state.surely_holds(lines) for lines in are_present]):  # noqa: C419
+        are_unmasked = _lines_with(_unmasked(entries), shape, problem.device)
+    kept = []
+    for budget, own, is_unmasked in zip(budgets, given, are_unmasked, strict=True):
+        # A budget that was stated for this very line is a demand, which no mask takes away.
+        is_per_line = arrays.shape_of(budget)[-1:] == (own.shape[-1],)
+        kept.append(torch.where(is_unmasked | ~own.isnan() if is_per_line else is_unmasked, own, 0.0))
+    return Plan(problem, senses, kept, are_present)
 
 
 def shared_equally(plan: Plan) -> Plan:
@@ -116,12 +124,20 @@ def centred(plan: Plan, answer: Answer) -> Answer:
     return Answer(answer.x, multiplier, answer.status, answer.iterations)
 
 
-def _lines_present(problem: Problem, shape: tuple[int, int]) -> list[Tensor]:
-    present = problem.entries().present
-    if present is None or pytorch_state.surely_holds(present):
-        return [torch.ones(1, dtype=torch.bool, device=problem.device)] * 2
-    present = present.expand(*present.shape[:-1], problem.shape[-1]).unflatten(-1, shape)
-    return [present.any(-1), present.any(-2)]
+def _unmasked(entries: Entries) -> Tensor | None:
+    """Tell which entries neither the mask nor a score of ``-inf`` leaves out. A cost of ``+inf`` is no padding."""
+    scored = [part for part in entries.objective._parts() if isinstance(part, (Scored, SquaredDistance))]
+    flags = [~padding for part in scored if (padding := part.is_padding()) is not None]
+    flags += [] if entries.mask is None else [entries.mask]
+    return reduce(and_, flags) if flags else None
+
+
+def _lines_with(flags: Tensor | None, shape: tuple[int, int], device: torch.device) -> list[Tensor]:
+    """Tell which rows and which columns have an entry with a flag. None flags all."""
+    if flags is None or pytorch_state.surely_holds(flags):
+        return [torch.ones(1, dtype=torch.bool, device=device)] * 2
+    flags = flags.expand(*flags.shape[:-1], shape[0] * shape[1]).unflatten(-1, shape)
+    return [flags.any(-1), flags.any(-2)]
 
 
 def _as_multipliers(plan: Plan, warm_start: object) -> Tensor:

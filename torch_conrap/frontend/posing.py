@@ -9,7 +9,7 @@ from torch import Tensor
 from torch_conrap.backends import dispatch
 from torch_conrap.distributed import agreement
 from torch_conrap.errors import check_choice
-from torch_conrap.frontend import cautions, known_calls
+from torch_conrap.frontend import known_calls
 from torch_conrap.frontend.arguments import Arguments
 from torch_conrap.frontend.options import check_option_names
 from torch_conrap.frontend.request import Request
@@ -53,7 +53,6 @@ def pose(
 
 def answer_of(problem: Problem) -> Answer:
     """Solve, differentiably."""
-    cautions.check_masked_holdings(problem)
     if has_tables(problem):
         return tables.answer_of(problem)
     mesh = None if problem.layout is None else problem.layout.mesh
@@ -106,7 +105,8 @@ def arranged(request: Request, arguments: Arguments, group: Group = None, mesh: 
             )
     if arguments.captures_entries and (arguments.axes.dims != (-1,) or naming.reorders_entries(method)):
         raise ValueError("a custom term cannot capture a tensor of entries under this dim or method; pass it in params")
-    return Problem(statement, arguments.arranged(), Layout(arguments.axes, arguments.dtype, mesh))
+    layout = Layout(arguments.axes, arguments.dtype, mesh, arguments.legend)
+    return Problem(statement, arguments.arranged(), layout)
 
 
 def _spread(problem: Problem, arguments: Arguments) -> Problem:

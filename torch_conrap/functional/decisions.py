@@ -4,7 +4,6 @@ The source is Elmachtoub and Grigas, "Smart 'Predict, then Optimize'".
 """
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
 from math import inf, nan
 from typing import TypeAlias
 
@@ -12,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torch_conrap.errors import check_choice
-from torch_conrap.frontend import alignment, arrays, conversion
+from torch_conrap.frontend import alignment, arrays, conversion, placing
 from torch_conrap.frontend.options import Dim, Value
-from torch_conrap.functional.losses import LossReduction
+from torch_conrap.functional.losses import LossReduction, reduced
 from torch_conrap.functional.solution import Solution
 from torch_conrap.problem.axes import Axes, broadcast_named
 
@@ -40,8 +39,13 @@ def spo_plus_loss(
     if not callable(decide):
         raise TypeError(f"decide must be a function from a tensor of costs to the best x, got {decide!r:.80}")
     check_choice("reduction", reduction, ("mean", "sum", "none"))
+    given = [alignment.Placed(*each, placing.EVERY) for each in (("predicted", predicted), ("actual", actual))]
     predicted, actual, result_type = _as_costs(predicted, actual)
     dims = Axes(dim, broadcast_named([("predicted", predicted.shape), ("actual", actual.shape)])).dims
+    if any([alignment.has_labels(each.value) for each in given]):  # noqa: C419
+        for part in [part for each in given for part in alignment.parts_of(each)]:
+            alignment.check_batch(part, dims)
+        alignment.check(given)
 
     is_padding = (predicted == inf) | (actual == inf)
     # Half of `2 * predicted - actual` has the same digits, and does not overflow beside the largest float.
@@ -63,18 +67,11 @@ def spo_plus_loss(
     difference = torch.where(has_nan_input, nan, difference)
     losses = 2 * (half_contrast * difference).sum(dims, keepdim=True)
     losses = torch.where(has_failed, nan, losses).squeeze(dims)
-    if reduction == "none":
-        return losses.to(result_type)
-    return (losses.sum() if reduction == "sum" else losses.mean()).to(result_type)
+    return conversion.as_loss(reduced(losses, None, None, reduction), result_type)
 
 
 def _as_costs(predicted: object, actual: object) -> tuple[Tensor, Tensor, torch.dtype]:
     """Return both costs as tensors of the working type, and the type of the result."""
-    if alignment.has_labels(predicted) and alignment.has_labels(actual):
-        last_axes = (-2, -1)
-        alignment.check(
-            [alignment.Placed("predicted", predicted, last_axes), alignment.Placed("actual", actual, last_axes)]
-        )
     predicted, hidden_in_predicted = arrays.unmask(predicted)
     actual, hidden_in_actual = arrays.unmask(actual)
     labelled = [("predicted", predicted), ("actual", actual)]
@@ -96,7 +93,7 @@ def _as_tensor(label: str, value: object, dtype: torch.dtype, device: torch.devi
 def _decision(decide: Decide, cost: Tensor, dims: tuple[int, ...]) -> Tensor:
     """Return ``decide(cost)`` as a constant of the cost's type, if it is an ``x`` for that cost."""
     shape = tuple(cost.shape)
-    with torch.no_grad(), _without_autocast(cost.device):
+    with torch.no_grad(), conversion.without_autocast(cost.device):  # rounded costs could make it miss the minimum
         result: object = decide(cost)
     if isinstance(result, Solution):
         raise TypeError("decide must return the tensor x, got a Solution; return its .x")
@@ -114,12 +111,6 @@ def _covers(x_shape: tuple[int, ...], cost_shape: tuple[int, ...], dims: tuple[i
         return False
     axes = range(-len(cost_shape), 0)
     return all(x_shape[axis] == cost_shape[axis] or (cost_shape[axis] == 1 and axis not in dims) for axis in axes)
-
-
-def _without_autocast(device: torch.device) -> AbstractContextManager[object]:
-    """Return a context in which ``decide`` keeps its digits. Rounded costs could make it miss the minimum."""
-    is_on = device.type != "meta" and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if is_on else nullcontext()
 
 
 def _has_non_finite(values: Tensor, dims: tuple[int, ...]) -> Tensor:

@@ -2,12 +2,12 @@
 
 from collections.abc import Sequence
 from math import inf
-from typing import Unpack
+from typing import Unpack, cast
 
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import alignment, arrays, conversion, coupling
+from torch_conrap.frontend import arrays, conversion, coupling
 from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
 from torch_conrap.frontend.posing import minimiser, pose
@@ -119,22 +119,17 @@ def project_lp_ball(y: Value, radius: Value = 1.0, *, p: float, **options: Unpac
     tensor([ 0.6000, -0.8000])
     """
     p = arrays.as_python(p)
-    given = radius
-    radius = arrays.whole("radius", radius)
     if not conversion.is_number(p):
         raise TypeError(f"p must be a number, got {p!r:.80}")
     if not p >= 1:
         raise ValueError(f"p must be >= 1, got {p!r}")
     if p == 1:
-        return project_l1_ball(y, given, **options)
-    if not (conversion.is_number(radius) or isinstance(radius, Tensor)):
-        like = y if isinstance(y, Tensor) and y.is_floating_point() else torch.empty(0)
-        radius = conversion.as_operand("radius", radius, like.dtype, like.device)
+        return project_l1_ball(y, radius, **options)
+    usage = BallMeasure(radius, 2.0 if p == inf else p)
+    ball = pose(BallDistance(y), radius, options, usage=usage, sense="<=", labels=_BALL_LABELS)
     # The usage is measured in radii, unless the radius is no unit.
-    unit = _select((radius > 0) & (radius < inf), radius, 1)
-    usage = BallMeasure(unit, 2.0 if p == inf else p)
-    budget = given if alignment.has_labels(given) else radius
-    ball = pose(BallDistance(y), budget, options, usage=usage, sense="<=", labels=_BALL_LABELS)
+    unit = cast(float, ball.operands["usage.radius"])
+    ball = ball.refilled(ball.operands | {"usage.radius": _select((unit > 0) & (unit < inf), unit, 1.0)})
     return minimiser(_as_box(ball) if p == inf else ball)
 
 

@@ -1,6 +1,7 @@
 """What ``solve`` returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -8,6 +9,7 @@ from torch import Tensor
 from torch_conrap.coupled import results
 from torch_conrap.errors import Status
 from torch_conrap.formulas import certificate
+from torch_conrap.functional import frames, inputs
 from torch_conrap.functional.summary import summary_of
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem import captured_tensors, tables
@@ -16,17 +18,21 @@ from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.reductions import widest_float
 from torch_conrap.terms.base import Term, is_built_in
 
+if TYPE_CHECKING:
+    import pandas
+
 
 class Solution:
     """The minimisers of a batch of problems, and what is known of them.
 
-    ``value``, ``kkt_residual`` and ``summary`` read the inputs, so call them before changing an input in place.
+    ``value`` and ``summary`` read the inputs, and raise if one has been changed in place since the call.
     """
 
     _is_whole = False
+    _versions: Mapping[str, int] = {}  # of the inputs at the call
 
     def __init__(self, problem: Problem, answer: Answer) -> None:
-        self._problem = problem
+        self._problem, self._versions = inputs.watched(problem)
         self._answer = answer
         #: The minimiser. Differentiable.
         self.x = problem.restore(answer.x)
@@ -48,7 +54,7 @@ class Solution:
     def value(self) -> Tensor:
         """The objective at ``x``, one per problem. Differentiable."""
         answer = self._answer
-        self._problem.require_storage(*answer)
+        self._require_inputs()
         problem = tables.near(self._problem, answer.x, needs_cost=True)
         entries = problem.entries()
         reduction = problem.reduction()
@@ -90,15 +96,38 @@ class Solution:
                 used  at least  at most     price
         budget    12        12       12  0.197531  binds
         """
-        self._problem.require_storage(*self._answer)
+        self._require_inputs()
         with torch.no_grad(), captured_tensors.following(self._problem):
             return summary_of(self._problem, self._answer, lambda: self.value, index, is_whole=self._is_whole)
+
+    def to_pandas(self) -> "pandas.Series | pandas.DataFrame":
+        """Return a copy of ``x`` as a Series or a frame, with the labels of the call's arguments.
+
+        >>> import pandas
+        >>> tc.solve(tc.terms.Reciprocal(pandas.Series({"north": 1.0, "south": 4.0})), 6).to_pandas()
+        north    2.0
+        south    4.0
+        dtype: float64
+        """
+        return frames.to_pandas(self._problem, self.x)
+
+    def __getstate__(self) -> dict[str, object]:
+        # A copy's tensors count their changes anew, so only one that has already happened can be kept.
+        return {**vars(self), "_versions": dict.fromkeys(inputs.changed(self._problem, self._versions), -1)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update({"_problem" if name == "_posed" else name: value for name, value in state.items()})
 
     def __repr__(self) -> str:
         return f"Solution(x={self.x!r}, multiplier={self.multiplier!r}, status={self.status!r})"
+
+    def _require_inputs(self) -> None:
+        self._problem.require_storage(*self._answer)
+        if changed := inputs.changed(self._problem, self._versions):
+            raise RuntimeError(
+                f"{self._problem.statement.label(changed[0])} must be as it was in the call, but was changed in place. "
+                "Read value and summary() before that change, such as an optimiser's step, or pass a clone."
+            )
 
     def _residual(self) -> Tensor:
         check = certificate if self._problem.statement.coupling is None else results

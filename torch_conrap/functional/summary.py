@@ -110,12 +110,11 @@ def _of_limits(problem: Problem, x: Tensor, multiplier: Tensor, reach: float) ->
 
 def _namer(limit: Constraint) -> Callable[[int], str]:
     own = "budget" if limit.role == BUDGET else limit.role if limit.caption.name is None else limit.caption.name
-    word = naming.word_for_row(limit)
-    if limit.caption.groups:
-        return lambda row: f"{own}: {limit.caption.groups[row]}"
     if type(limit.pattern) is Partition:
         return lambda _: own
-    return lambda row: f"{word} {row}" if isinstance(limit.pattern, Lines) else f"{own}: {word} {row}"
+    of_limit = "" if isinstance(limit.pattern, Lines) else f"{own}: "
+    word = "" if limit.caption.groups else f"{naming.word_for_row(limit)} "
+    return lambda row: f"{of_limit}{word}{naming.label_of_row(limit, row)}"
 
 
 def _entries(problem: Problem, x: Tensor, place: int, *, is_whole: bool) -> str:

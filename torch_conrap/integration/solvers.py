@@ -12,7 +12,7 @@ from torch_conrap.coupled.backward import gradients as coupled_gradients
 from torch_conrap.coupled.backward.tasks import Minimiser
 from torch_conrap.errors import Status
 from torch_conrap.formulas import gradients, wide_multiplier
-from torch_conrap.integration import adapter
+from torch_conrap.integration import adapter, holdings
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem import known_answers, tables
 from torch_conrap.problem.coupling import role_of
@@ -24,8 +24,12 @@ def run(problem: Problem) -> Attempt:
     """Solve a batch, without regard to gradients."""
     if known_answers.is_answered(problem):
         return Attempt(known_answers.answer_in(problem), 0)
+    return holdings.checked(_run, problem)
+
+
+def _run(problem: Problem) -> Attempt:
     if tables.has_tables(problem):
-        return cutting_planes.run(problem, run)
+        return cutting_planes.run(problem, _run)
     if problem.statement.coupling is not None:
         return _run_coupled(problem)
     method = problem.statement.method

@@ -55,7 +55,10 @@ class _Kind:
         inputs = [tensor.detach().requires_grad_() if tensor.requires_grad else tensor for tensor in tensors]
         with recording.recorded() as launches:
             result = self.call(inputs)
-        forward = memory.replay_of(inputs, launches, [result])
+        # A tensor that no kernel reads may have been read by Python, as a `dim` is.
+        read = {tensor.data_ptr() for launch in launches for tensor, _ in launch.inputs}
+        is_all_read = all(tensor.data_ptr() in read for tensor in inputs)
+        forward = memory.replay_of(inputs, launches, [result]) if is_all_read else None
         if forward is None or not result.requires_grad:
             self.replays = forward and _Replays(forward, None)
             return

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torch_conrap.backends import explanations
 from torch_conrap.errors import ConrapError, InvalidProblemError, Status
+from torch_conrap.problem.legend import entry_name
 from torch_conrap.problem.problem import Problem
 from torch_conrap.terms.tables import TABLE, holds_table
 
@@ -26,10 +27,9 @@ def falling_table(problem: Problem, status: Tensor) -> ConrapError | None:
         at = int(falls[row].nonzero()[0]) + 1
         label = problem.statement.label(name).replace(TABLE, f"[{at}]")
         earlier = name.rpartition(".")[2].replace(TABLE, f"[{at - 1}]")
-        reason = (
-            f"is invalid: {label} must be >= {earlier}, but is {float(table[row, at]):.7g} at entry {entry}.\nFix it"
-        )
-        text = explanations.message(problem.statement, index[:-1] if ids is None else index, reason)
+        found = f"{float(table[row, at]):.7g} at entry {entry_name(problem, entry)}"
+        reason = f"is invalid: {label} must be >= {earlier}, but is {found}.\nFix it"
+        text = explanations.message(problem, index, reason)
         others = int((status >= Status.INFEASIBLE).sum()) - 1
         return InvalidProblemError(text + (f" {others} more failed too." if others else ""))
     return None

@@ -235,6 +235,7 @@ class SmoothTopK(SparseTopK):
     """``temperature * BinaryEntropy()(x) - scores * x``."""
 
     is_quadratic = False
+
     def value(self, x: Tensor) -> Tensor:
         return self.temperature * BinaryEntropy().value(x) - self.scores * x
 
@@ -259,6 +260,7 @@ class Tempered(SparseTopK):
     """``temperature * x * (log(x) - 1) - scores * x``, the objective of softmax at a temperature."""
 
     is_quadratic = False
+
     def value(self, x: Tensor) -> Tensor:
         return self.temperature * (x_log_x(x) - x) - self.scores * x
 

@@ -9,10 +9,11 @@ from torch_conrap.backends.explanations import first_failure, message
 from torch_conrap.coupled import batches
 from torch_conrap.coupled.explanations import conflict_in
 from torch_conrap.coupled.naming import title
-from torch_conrap.coupled.patterns import DenseRows, Groups, Lines, Prefixes, SparseRows
+from torch_conrap.coupled.patterns import DenseRows, Groups, Prefixes, SparseRows
 from torch_conrap.coupled.program import Constraint, Program
 from torch_conrap.coupled.whole.rounding import rounded
 from torch_conrap.errors import ERRORS, ConrapError, Status
+from torch_conrap.problem.legend import entry_name
 from torch_conrap.problem.problem import Problem
 
 _RULE = "solve_integer takes limits with weights of 1 that are nested groups, or one cumulative limit"
@@ -26,7 +27,7 @@ def explain(problem: Problem, status: Tensor) -> ConrapError:
     if code == Status.INFEASIBLE:
         with torch.no_grad():
             reason = f"in whole numbers {_infeasibility(Program(batches.one(problem, index[:-1])))}"
-    return ERRORS[code](message(problem.statement, index[:-1], reason))
+    return ERRORS[code](message(problem, index, reason))
 
 
 def _infeasibility(program: Program) -> str:
@@ -37,10 +38,8 @@ def _infeasibility(program: Program) -> str:
             return f"has no feasible point: {title(limit, rows)} asks for {amount}.\nRound it"
     whole = rounded(program.problem, None)
     if (is_empty := whole.entries.among_present(whole.entries.floor > whole.entries.ceiling)).any():
-        entry = int(is_empty.nonzero()[0, -1])
-        lines = program.stated[-1].pattern
-        place = list(divmod(entry, lines.shape[1])) if isinstance(lines, Lines) else entry
-        return f"has no feasible point: the bounds of entry {place} allow none at a finite cost.\nWiden them"
+        entry = entry_name(program.problem, int(is_empty.nonzero()[0, -1]))
+        return f"has no feasible point: the bounds of entry {entry} allow none at a finite cost.\nWiden them"
     return conflict_in(whole)
 
 

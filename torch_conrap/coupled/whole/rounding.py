@@ -28,4 +28,4 @@ def rounded(problem: Problem, method: WholeNumbers | None) -> Program:
     assert problem.statement.coupling is not None
     coupling = problem.statement.coupling._replace(result_rounding=epsilon)
     statement = problem.statement._replace(method=method, resolution=epsilon, coupling=coupling)
-    return Program(Problem(statement, problem.operands | changes))
+    return Program(Problem(statement, problem.operands | changes, problem.layout))

@@ -1,0 +1,89 @@
+"""Refusing a masked entry that would count at ``x = 0``, such as an asset that is held. Its sale would be free."""
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+from operator import add, or_
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torch_conrap import pytorch_state
+from torch_conrap.backends import explanations
+from torch_conrap.backends.protocol import Attempt
+from torch_conrap.errors import InvalidProblemError, Status
+from torch_conrap.problem.coupling import METHODS, role_of
+from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.terms import Absolute, Linear, SquaredDistance
+from torch_conrap.terms.base import is_built_in
+
+
+class _Holding(NamedTuple):
+    title: str  # of the term that it counts in
+    amount: Tensor
+    is_dropped: Tensor
+
+
+def checked(solve: Callable[[Problem], Attempt], problem: Problem) -> Attempt:
+    """Solve, but with ``INVALID`` for each problem that has such an entry."""
+    holdings = list(_holdings(problem))
+    if not holdings:
+        return solve(problem)
+    reduction = problem.reduction()
+    is_dropped = reduce(or_, [holding.is_dropped for holding in holdings]).expand(problem.shape)
+    is_invalid = reduction.sum(is_dropped.to(problem.statement.dtype)) > 0
+    if problem.statement.on_failure != "nan":
+        if is_invalid.any():
+            raise _error(problem, holdings, is_invalid)
+        return solve(problem)
+    (x, multiplier, status, iterations), worst, workspace = solve(problem)
+    x = x.masked_fill(problem.entries().among_present(reduction.spread(is_invalid)), torch.nan)
+    multiplier = multiplier.masked_fill(is_invalid, torch.nan)
+    return Attempt(Answer(x, multiplier, status.masked_fill(is_invalid, Status.INVALID), iterations), worst, workspace)
+
+
+def _holdings(problem: Problem) -> Iterator[_Holding]:
+    """Yield one for each term that may count at 0: an ``Absolute`` cost, and a usage with a centre or a user's own."""
+    statement = problem.statement
+    coupling = statement.coupling
+    if coupling is not None and coupling.method not in METHODS:  # a task of the backward rule
+        return
+    titles = {"objective": "the objective"} if any(name.endswith(".center") for name in statement.names) else {}
+    titles |= {} if statement.usage is Linear else {"usage": "the usage"}
+    for at, limit in enumerate(() if coupling is None else coupling.limits):
+        if coupling is not None and limit.usage is not Linear:
+            titles[role_of(at)] = coupling.caption(at).title(role_of(at))
+    for role, title in titles.items():
+        parts = [
+            part
+            for part in problem.term(role)._parts()
+            if isinstance(part, Absolute)
+            or (role != "objective" and (isinstance(part, SquaredDistance) or not is_built_in(part.maker())))
+        ]
+        if not parts or (present := _present(problem)) is None:
+            continue
+        amount = reduce(add, [part.value(problem.tensor(0.0)) for part in parts]).detach()
+        is_dropped = ~present & amount.isfinite() & (amount != 0)
+        ids = problem.operands.get(f"{role}:segments")
+        yield _Holding(title, amount, is_dropped & (ids >= 0) if isinstance(ids, Tensor) else is_dropped)
+
+
+def _present(problem: Problem) -> Tensor | None:
+    """Return which entries take part, or None if all are known to. Ranks must all go the same way."""
+    present = problem.entries().present
+    if problem.statement.group is not None:
+        return torch.ones(1, dtype=torch.bool, device=problem.device) if present is None else present
+    return None if present is None or pytorch_state.surely_holds(present) else present
+
+
+def _error(problem: Problem, holdings: list[_Holding], is_invalid: Tensor) -> InvalidProblemError:
+    index = tuple(is_invalid.nonzero()[0].tolist())
+    reason = "is invalid at an entry that another rank holds.\nSee that rank's error"
+    for title, amount, is_dropped in reversed(holdings):
+        if found := explanations.find(problem, index, is_dropped, may_be_masked=True):
+            entry, read = found
+            reason = (
+                f"is invalid: a masked entry must count 0 in {title}, but entry {entry} counts {read(amount):.7g} "
+                "at x = 0.\nFor a sale, keep the entry and give it upper=0. For padding, give it a centre of 0 or NaN"
+            )
+    return InvalidProblemError(explanations.message(problem, index, reason))
