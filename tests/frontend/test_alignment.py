@@ -185,6 +185,17 @@ def test_gaps_in_padding_in_budgets_and_in_masks():
         tc.project_simplex(RETURNS, mask=(GAP.dropna() > 0).reindex(ASSETS), on_failure="nan")
 
 
+def test_gaps_in_the_losses():
+    scores = with_gap(PANEL, "tue", "b")
+    with pytest.raises(ValueError, match=r"scores must .* 'tue', 'b'"):
+        tc.sparsemax_loss(scores, np.array([0, 1]))
+    with pytest.raises(ValueError, match=r"target must .* 'tue'"):
+        tc.sparsemax_loss(PANEL, pd.Series({"mon": 0}).reindex(DAYS))
+    with pytest.raises(ValueError, match=r"actual must .* 'tue', 'b'"):
+        tc.spo_plus_loss(tc.sparsemax, PANEL, scores)
+    assert_near(tc.sparsemax_loss(scores, np.array([0, -100])), tc.sparsemax_loss(PANEL[:1], np.array([0])))
+
+
 def test_a_result_has_the_labels_of_the_arguments():
     def labelled(solution):
         found = solution.to_pandas()

@@ -48,6 +48,7 @@ def projected(limit, y=Y):
         (pd.Series([45, 45, 7, None]), [7, 45]),
         (pd.Series([45, 45, 7, None], dtype="Int64"), [7, 45]),
         ([("b", 1), ("b", 1), ("a", 2), None], [("a", 2), ("b", 1)]),
+        (pd.MultiIndex.from_arrays([list("bbaa"), [1, 1, 2, 3]]), [("a", 2), ("a", 3), ("b", 1)]),
         (DAYS, [DAYS[2], DAYS[0]]),
     ],
 )
@@ -119,6 +120,8 @@ def test_values_per_segment_are_read_by_label():
     assert_near(tc.soft_topk(y, k, temperature=temperature, sparse=True, segments=ids), [0, 1, 0.25, 0.75])
     columns = tc.project_simplex(y[:, None], pd.Series({3: 1, 1: 5}).to_frame(), dim=0, segments=ids)
     assert_near(columns[:, 0], [0, 1, 1.5, 3.5])
+    with pytest.raises(ValueError, match="must be in a frame, and not a list"):
+        tc.project_simplex(y, [pd.Series({3: 1, 1: 5})] * 2, segments=ids)
     for amounts, words in ((pd.Series({3: 1}), "lacks 1"), (pd.Series([1, 1, 1, 1], list("abcd")), "the label 'a'")):
         with pytest.raises(ValueError, match=f"budget .*{words}"):
             tc.project_simplex(y, amounts, segments=ids)
@@ -167,6 +170,8 @@ def test_gradients_reach_the_tensors_of_a_mapping():
         ({"segments": [0, 0, 1, 1], "at_most": pd.DataFrame([0.6, 1])}, ValueError, "a column for each group"),
         ({"segments": [0, 0, 1, 1], "at_most": pl.DataFrame({"1": 1, "0": 1})}, ValueError, "the label '1'"),
         ({"at_most": pd.Series({"tech": nan, "oil": 1})}, ValueError, r"at_most of limits.0. must .* label 'tech'"),
+        ({"at_most": [pd.Series({"tech": 1, "oil": 1})]}, ValueError, "its labels along its last axis"),
+        ({"at_most": xr.DataArray(np.eye(2), {"g": ["tech", "oil"]}, ("g", "day"))}, ValueError, "its last axis"),
         ({"segments": None, "at_most": {"oil": 1}}, TypeError, "a mapping only with segments"),
         ({"segments": ["a", 1, 2, 3]}, TypeError, "labels that can be sorted"),
         ({"segments": pd.Categorical([1, "1", 1, 2])}, ValueError, "labels that print differently, got 1, '1'"),

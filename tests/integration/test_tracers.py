@@ -50,7 +50,6 @@ ANNEALED = {
 }
 
 
-@pytest.mark.skipif(torch.__version__ < "2.8", reason="older compilers make every number a constant")
 @pytest.mark.parametrize("name", ANNEALED)
 def test_a_number_that_changes_compiles_twice(name):
     torch.compiler.reset()
@@ -60,7 +59,7 @@ def test_a_number_that_changes_compiles_twice(name):
             assert_near(compiled(y, 1 / (step + 1.3)), ANNEALED[name](y, 1 / (step + 1.3)))
 
 
-@pytest.mark.skipif(torch.__version__ < "2.8" or not shutil.which("g++"), reason="needs AOTInductor")
+@pytest.mark.skipif(not shutil.which("g++"), reason="needs AOTInductor")
 @pytest.mark.slow
 def test_a_package_with_infinite_bounds_loads(tmp_path):
     layer, y = tc.nn.KnapsackProjection(2.0, 1.0, lower=-inf, upper=inf), normal(3, 5)

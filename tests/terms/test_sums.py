@@ -176,7 +176,6 @@ def test_a_sum_follows_the_layout_options():
     assert_near(torch.func.jacfwd(layer)(y), torch.func.jacrev(layer)(y))
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="the compiler of 2.6 cannot follow a sum")
 @pytest.mark.parametrize("has_custom", [False, True])
 def test_a_sum_compiles_and_exports(has_custom):
     layer, y, weights = Rebalance(has_custom), (0.5 * normal(3, 6)).requires_grad_(), normal(3, 6)

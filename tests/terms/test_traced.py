@@ -94,7 +94,6 @@ class Priced(T.Term):
         return {"point": (self.point < 100, "< 100")}
 
 
-@pytest.mark.skipif(torch.__version__ < "2.13", reason="the compiler of 2.6 cannot follow the tracing")
 @pytest.mark.parametrize("make", [Quartic, lambda: tc.nn.Allocation(Priced, 1.0)])
 def test_it_compiles_to_one_graph_and_is_exported(make):
     torch.compiler.reset()

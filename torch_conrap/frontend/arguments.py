@@ -184,9 +184,7 @@ class Arguments:
         """Refuse gaps, and bring the values per segment into the order of the ids."""
         self.legend = placement.legend
         for part, may_be_masked in placement.with_gaps() if may_raise else ():
-            present = self._present() if may_be_masked else None
-            if pytorch_state.hold_memory([present]):
-                gaps.check(part, present)
+            gaps.check(part, self._present() if may_be_masked else None)
         for name, order in () if self.ids is None else placement.orders(self.ids, self.axes.num_segments or 0):
             self.values[name] = cast(Tensor, self.values[name]).index_select(self.axes.dims[0], order)
 

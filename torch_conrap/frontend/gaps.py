@@ -4,13 +4,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.frontend import labelled
 from torch_conrap.frontend.alignment import Placed
 from torch_conrap.problem.legend import quoted
 
 
 def check(argument: Placed, present: Tensor | None = None) -> None:
-    """Raise for a missing value, unless it belongs to entries that are not ``present``."""
+    """Raise for a missing value, unless it belongs to entries that may not be ``present``."""
+    if not pytorch_state.hold_memory([present]):
+        return
     name, value, axes = argument
     is_gap = torch.from_numpy(np.array(labelled.gaps_in(value)))
     if present is not None:

@@ -34,7 +34,7 @@ def is_frame(value: object) -> bool:
 
 def is_categorical(value: Any) -> bool:
     """Tell whether a value is one of pandas' categoricals, or a Series or an index of one."""
-    return _is(getattr(value, "array", value), "pandas", "Categorical")
+    return _is(getattr(value, "dtype", None), "pandas", "CategoricalDtype")
 
 
 def is_pandas(value: object) -> bool:

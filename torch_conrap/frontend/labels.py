@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import arrays, conversion, labelled, sizes
+from torch_conrap.frontend import alignment, arrays, conversion, labelled, sizes
 from torch_conrap.problem.axes import AxisLabels, broadcast_named
 from torch_conrap.problem.reductions import widest_float
 
@@ -150,6 +150,11 @@ def _items_of(segments: Any, is_keyed: bool) -> list[Any] | None:
 def _keys_of(end: object) -> AxisLabels | None:
     """Return the labels along the last axis of an end, if it has any."""
     axes = labelled.axes_of(end)
+    if alignment.has_labels(end) and (not axes or (axes[-1] is None and any(own is not None for own in axes))):
+        raise ValueError(
+            f"an end per group must have its labels along its last axis, or have none, got {end!r:.80}. "
+            "Pass a frame with a column for each group, or an array in the order of the groups."
+        )
     return axes[-1] if axes else None
 
 

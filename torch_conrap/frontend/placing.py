@@ -67,6 +67,8 @@ class Placement:
         """Yield the name of each value per segment, with the place in it of each id's value."""
         for name, part in self._parts:
             keys = dict(zip(part.axes, labelled.axes_of(part.value), strict=True)).get(_SEGMENTS)
+            if keys is not None and part.value is not self._given[name]:
+                raise ValueError(f"{part.name} has labels for the segments, so it must be in a frame, and not a list")
             if keys is not None:
                 yield name, labels.places_by_id(part.name, keys, ids, count)
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.errors import check_choice
-from torch_conrap.frontend import alignment, arrays, conversion, placing
+from torch_conrap.frontend import alignment, arrays, conversion, gaps, placing
 from torch_conrap.frontend.options import Dim, Value
 from torch_conrap.functional.losses import LossReduction, reduced
 from torch_conrap.functional.solution import Solution
@@ -40,14 +40,15 @@ def spo_plus_loss(
         raise TypeError(f"decide must be a function from a tensor of costs to the best x, got {decide!r:.80}")
     check_choice("reduction", reduction, ("mean", "sum", "none"))
     given = [alignment.Placed(*each, placing.EVERY) for each in (("predicted", predicted), ("actual", actual))]
+    if has_labels := any([alignment.has_labels(each.value) for each in given]):  # noqa: C419
+        alignment.check(given)
     predicted, actual, result_type = _as_costs(predicted, actual)
     dims = Axes(dim, broadcast_named([("predicted", predicted.shape), ("actual", actual.shape)])).dims
-    if any([alignment.has_labels(each.value) for each in given]):  # noqa: C419
+    is_padding = (predicted == inf) | (actual == inf)
+    if has_labels:
         for part in [part for each in given for part in alignment.parts_of(each)]:
             alignment.check_batch(part, dims)
-        alignment.check(given)
-
-    is_padding = (predicted == inf) | (actual == inf)
+            gaps.check(part, ~is_padding)
     # Half of `2 * predicted - actual` has the same digits, and does not overflow beside the largest float.
     half_contrast = torch.where(is_padding, 0.0, predicted - actual / 2)
     has_nan_input = _has_non_finite(half_contrast, dims)

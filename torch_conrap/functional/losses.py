@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.errors import check_choice
-from torch_conrap.frontend import alignment, arrays
+from torch_conrap.frontend import alignment, arrays, gaps, placing
+from torch_conrap.frontend.alignment import Placed
 from torch_conrap.frontend.conversion import as_data, as_loss, as_operand, common_device, is_number
 from torch_conrap.frontend.options import Value
 from torch_conrap.functional.envelope import with_gradient
@@ -123,8 +124,8 @@ def _loss(
     smoothing = arrays.as_python(given.label_smoothing)
     if not (is_number(smoothing) and 0 <= smoothing <= 1):
         raise ValueError(f"label_smoothing must be a number from 0 to 1, got {smoothing!r:.80}")
-    if alignment.has_labels([scores, target, alpha, given.weight]):
-        _check_labels(scores, target, alpha, given.weight)
+    has_labels = alignment.has_labels([scores, target, alpha, given.weight])
+    labelled_scores = _checked_labels(scores, target, alpha, given.weight) if has_labels else []
     is_tensor = isinstance(scores, Tensor)
     scores = as_data("scores", scores, masked=-inf)
     scores = scores if is_tensor or scores.is_floating_point() else scores.double()
@@ -136,6 +137,8 @@ def _loss(
     target = target if target.is_floating_point() else target.long()
     counted = counted_targets(target, count, ignore_index)
     options = {"dim": dim} if counted is None else {"dim": dim, "mask": counted.unsqueeze(dim)}
+    for part in labelled_scores:
+        gaps.check(part, None if counted is None else counted.unsqueeze(dim))
     problem = regulariser.pose(scores, alpha, options, is_loss=True)
     if prod(problem.shape) != scores.numel():
         shapes = f"got shape {tuple(torch.as_tensor(alpha).shape)} for scores of shape {tuple(scores.shape)}"
@@ -191,10 +194,10 @@ def _with_smoothing(
 ) -> Tensor:
     """Turn the losses of classes into those of their smoothed targets, which all have the same regulariser."""
     one_hot = (torch.arange(scores.shape[-1], device=scores.device) == 0).to(scores.dtype)
-    gaps = scores - _highest(scores)
-    mean = gaps.mean(-1, keepdim=True)
+    drops = scores - _highest(scores)
+    mean = drops.mean(-1, keepdim=True)
     # A class that is banned makes the loss infinite, whichever it is.
-    own = gaps.gather(-1, classes)
+    own = drops.gather(-1, classes)
     moved = torch.where(own == -inf, 0.0, own) - mean
     losses = losses + smoothing * moved + regulariser.value(_smoothed(one_hot, smoothing), alpha)
     return _at_least_zero(losses)
@@ -237,22 +240,26 @@ def _with_alpha(regulariser: Regulariser, value: Tensor, p: Tensor, alpha: Opera
 def _of_probabilities(regulariser: Regulariser, headroom: Tensor, scores: Tensor, y: Tensor, alpha: Tensor) -> Tensor:
     banned = scores == -inf
     highest = _highest(scores)
-    gaps = torch.where(banned, 0.0, highest - scores)
-    losses = row_sum(y) * headroom + row_sum(y * gaps) + regulariser.value(y, alpha)
+    drops = torch.where(banned, 0.0, highest - scores)
+    losses = row_sum(y) * headroom + row_sum(y * drops) + regulariser.value(y, alpha)
     losses = losses + torch.where((banned & (y > 0)).any(-1, keepdim=True), inf, torch.zeros_like(losses))
     return _at_least_zero(losses)
 
 
-def _check_labels(scores: object, target: object, alpha: object, weight: object) -> None:
-    """Compare labels. A value with fewer axes than the scores lacks that of the classes."""
-    rank = len(arrays.shape_of(scores))
-    samples = range(rank - 1)
-    every = (*samples[:1], "classes", *samples[1:])
+def _checked_labels(scores: object, target: object, alpha: object, weight: object) -> list[Placed]:
+    """Compare labels, and refuse gaps. Return the labelled scores, whose gaps an ignored target excuses."""
+    every = placing.EVERY[-max(len(arrays.shape_of(scores)), 1) :]
+    classes = every[:2][-1]
+    samples = [axis for axis in every if axis != classes]
     placed = [
-        alignment.Placed(name, value, samples if len(arrays.shape_of(value)) < rank else every)
+        Placed(name, value, samples if len(arrays.shape_of(value)) < len(every) else every)
         for name, value in (("scores", scores), ("target", target), ("alpha", alpha))
     ]
-    alignment.check([*placed, alignment.Placed("weight", weight, ("classes",))])
+    placed.append(Placed("weight", weight, [classes]))
+    alignment.check(placed)
+    for part in [part for each in placed[1:] for part in alignment.parts_of(each)]:
+        gaps.check(part)
+    return list(alignment.parts_of(placed[0]))
 
 
 def _as_target(target: object, ignore_index: int) -> Tensor:

@@ -38,7 +38,7 @@ class Statement(NamedTuple):
     coupling: Coupling | None = None
 
     def changed(self, **changes: Any) -> "Statement":
-        """Do as ``_replace``, which the compiler of PyTorch 2.6 cannot follow."""
+        """Do as ``_replace``, which the compiler of PyTorch 2.8 cannot follow."""
         return Statement(*[changes.get(name, own) for name, own in zip(_FIELDS, self, strict=True)])
 
     def label(self, name: str) -> str:
