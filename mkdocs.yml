@@ -27,6 +27,7 @@ nav:
   - mathematics.md
   - performance.md
   - architecture.md
+  - CHANGELOG.md
 
 plugins:
   - search

@@ -1,4 +1,4 @@
-"""Gives the site the README as its front page and the examples as files, so that links work there as in a clone."""
+"""Gives the site the README as its front page, the changelog and the examples, so that links work as in a clone."""
 
 import re
 from pathlib import Path
@@ -11,6 +11,7 @@ ROOT = Path(__file__).parent.parent
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     files.append(File.generated(config, "index.md", abs_src_path=str(ROOT / "README.md")))
+    files.append(File.generated(config, "CHANGELOG.md", abs_src_path=str(ROOT / "CHANGELOG.md")))
     for example in ROOT.glob("examples/*.py"):
         files.append(File.generated(config, f"examples/{example.name}", abs_src_path=str(example)))
     return files
