@@ -1,5 +1,6 @@
 """Two ways to keep a module's weights in a set."""
 
+from collections import OrderedDict
 from collections.abc import Callable, Iterable
 from functools import partial
 from typing import TypeVar
@@ -8,6 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 from torch.utils.hooks import RemovableHandle
+
+from torch_conrap.functional.optimizer_hooks import Registration, register
+from torch_conrap.problem.statement import Group
 
 Projection = Callable[[Tensor], Tensor]
 SomeModule = TypeVar("SomeModule", bound=nn.Module)
@@ -36,6 +40,9 @@ def project_after_step(
 ) -> RemovableHandle:
     """Project ``parameters`` in place, now and after every step of ``optimizer``, until the handle is removed.
 
+    Training converges to the optimum within the set. For that, an optimiser that rescales gradients, such as Adam, is
+    handed only the part of each gradient that the set lets it follow. ``grad`` reads after a step as it did before.
+
     >>> layer = torch.nn.Linear(3, 2)
     >>> optimizer = torch.optim.SGD(layer.parameters(), lr=0.1)
     >>> handle = tc.project_after_step(optimizer, [layer.weight], tc.nn.SimplexProjection())
@@ -54,10 +61,27 @@ def project_after_step(
     @torch.no_grad()
     def project(*_: object) -> None:
         for tensor in tensors:
-            tensor.copy_(_project(projection, tensor))
+            tensor.copy_(_project(projection, tensor.detach()))
 
     project()
-    return optimizer.register_step_post_hook(project)
+    unregister = register(optimizer, Registration(tensors, partial(_project, projection), _group_of(projection)))
+    return _Handle(optimizer.register_step_post_hook(project), unregister)
+
+
+class _Handle(RemovableHandle):
+    """The handle of a hook, which undoes a registration too."""
+
+    def __init__(self, hook: RemovableHandle, unregister: Callable[[], None]) -> None:
+        vars(self).update(vars(hook))
+        self.unregister = unregister
+
+    def remove(self) -> None:
+        super().remove()
+        self.unregister()
+
+    def __reduce__(self) -> tuple[object, ...]:
+        # A copy of an optimiser has no hooks, so a copy of its handle has nothing to remove.
+        return RemovableHandle, (OrderedDict(),)
 
 
 class _Constraint(nn.Module):
@@ -74,7 +98,7 @@ class _Constraint(nn.Module):
 
 def _project(projection: Projection, weight: Tensor) -> Tensor:
     # Weights stay near their set, so the multiplier is near 0. Starting there leaves a feasible weight as it is.
-    projected = projection(weight, warm_start=0.0) if _is_ours(projection) else projection(weight)  # type: ignore[call-arg]
+    projected = projection(weight, warm_start=0.0) if _takes_options(projection) else projection(weight)  # type: ignore[call-arg]
     if projected.shape != weight.shape:
         raise ValueError(
             f"projection must keep the shape {tuple(weight.shape)} of the weights, got {tuple(projected.shape)}"
@@ -82,11 +106,19 @@ def _project(projection: Projection, weight: Tensor) -> Tensor:
     return projected.to(weight.dtype)
 
 
-def _is_ours(projection: Projection) -> bool:
-    """Tell whether the code that takes the arguments is the package's own."""
+def _takes_options(projection: Projection) -> bool:
+    """Tell whether the code that takes the arguments is the package's own, and knows the options of ``solve``."""
     function = projection.func if isinstance(projection, partial) else projection
     code = type(function).forward if isinstance(function, nn.Module) else function
-    return str(getattr(code, "__module__", "")).startswith("torch_conrap.")
+    home = str(getattr(code, "__module__", ""))
+    return home.startswith("torch_conrap.") and not home.endswith(".transport")
+
+
+def _group_of(projection: Projection) -> Group:
+    """Return the process group that one of the package's projections was given."""
+    if not _takes_options(projection):
+        return None
+    return projection.keywords.get("group") if isinstance(projection, partial) else getattr(projection, "group", None)
 
 
 def _check_projection(projection: object) -> None:
