@@ -20,7 +20,8 @@ Arguments = tuple[Any, ...]
 Keywords = dict[str, Any]
 Closure = Callable[..., Any]
 
-_HOOKS: weakref.WeakKeyDictionary[Optimizer, "_Hooks"] = weakref.WeakKeyDictionary()
+# Weak on both sides, as a projection may refer to the optimiser.
+_HOOKS: weakref.WeakValueDictionary[weakref.ref[Optimizer], "_Hooks"] = weakref.WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,10 +37,10 @@ def register(optimizer: Optimizer, registration: Registration) -> Callable[[], N
     """Make the steps of ``optimizer`` mind a registration's set, and return the function that undoes this."""
     if not needs_other_gradients(optimizer):
         return lambda: None
-    if optimizer not in _HOOKS:
-        _HOOKS[optimizer] = _Hooks(optimizer)
-    _HOOKS[optimizer].add(registration)
-    return partial(_HOOKS[optimizer].remove, registration)
+    key = weakref.ref(optimizer)
+    hooks = _HOOKS[key] = _HOOKS.get(key) or _Hooks(optimizer)
+    hooks.add(registration)
+    return partial(hooks.remove, registration)
 
 
 class _Hooks:
@@ -73,7 +74,7 @@ class _Hooks:
             for handle in self.handles:
                 handle.remove()
             self.guard.remove(optimizer)
-            del _HOOKS[optimizer]
+            del _HOOKS[self.optimizer]
 
     def _rebuild_sets(self, tensors: list[Tensor]) -> None:
         for tensor in tensors:
@@ -127,16 +128,16 @@ class _StepGuard:
 
     def __init__(self, optimizer: Optimizer, clean_up: Callable[[], None]) -> None:
         self.replaced = replaced = vars(optimizer).get("step")
+        kind: Any = type(optimizer)
         owner = weakref.ref(optimizer)
 
-        @wraps(replaced or type(optimizer).step)
+        @wraps(replaced or kind.step)
         def step(_: Optimizer, *args: object, **kwargs: object) -> Any:
             try:
                 return replaced(*args, **kwargs) if replaced else kind.step(owner(), *args, **kwargs)
             finally:
                 clean_up()
 
-        kind: Any = type(optimizer)
         # A scheduler needs a method to wrap. One bound to the optimiser itself would leave it to the garbage collector.
         self.method = vars(optimizer)["step"] = MethodType(step, weakref.proxy(optimizer))
 

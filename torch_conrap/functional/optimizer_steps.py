@@ -115,7 +115,8 @@ def _having_gradient(weights: Tensor, gradient: Tensor) -> Iterator[None]:
     try:
         yield
     finally:
-        weights.grad = given
+        if weights.grad is not None:  # some optimisers clear the gradients themselves
+            weights.grad = given
 
 
 @contextmanager
@@ -133,6 +134,8 @@ def _stepping_in_float32(optimizer: Optimizer, settings: Settings, weights: Tens
         settings["params"][index] = weights
         optimizer.state[weights] = optimizer.state.pop(copy)
         weights.detach().copy_(copy.detach())
+        if copy.grad is None:
+            weights.grad = None
 
 
 def _cast_state(state: dict[str, Any], dtype: torch.dtype) -> None:
@@ -146,7 +149,7 @@ def _coupled_decay(optimizer: Optimizer, settings: Settings) -> float:
     decay = float(settings.get("weight_decay") or 0)
     if not decay:
         return 0.0
-    names = [kind.__name__ for kind in type(optimizer).__mro__ if kind.__module__.startswith("torch.optim.")]
+    names = [kind.__name__ for kind in type(optimizer).__mro__ if kind.__module__.startswith("torch.optim")]
     is_decoupled = settings.get("decoupled_weight_decay", _IS_DECAY_DECOUPLED.get(names[0]))
     if is_decoupled is None:
         raise ValueError(

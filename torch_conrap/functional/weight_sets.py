@@ -53,7 +53,7 @@ class WeightSet:
         reach = sign * self._reach(x, rate)
         scale = self._scale(gradient)
         probe = torch.addcdiv(x, gradient, scale, value=-reach)
-        return torch.sub(x, self.project(probe), out=probe).mul_(scale.div_(reach))
+        return torch.sub(x, self.project(probe), out=probe).mul_(scale / reach)
 
     def penalty(self, x: Tensor, gradient: Tensor, rate: float) -> "Penalty":
         """Return the augmented Lagrangian's term for this set, with the multiplier that holds ``gradient`` at ``x``."""
@@ -69,10 +69,14 @@ class WeightSet:
         """
         is_due = self.steps % _STEPS_PER_LOOK == 0
         self.steps += 1
-        if not (is_due and self.separate_axes):
-            return
+        if self.steps == 1:  # the first gradient may be 0, or run along a budget
+            self._look_towards(x, torch.ones_like(x))
+        if is_due and self.separate_axes:
+            self._look_towards(x, gradient / (-sign * self._scale(gradient)))
+
+    def _look_towards(self, x: Tensor, direction: Tensor) -> None:
         size = self._size(x)
-        probe = torch.addcdiv(x, gradient, self._scale(gradient), value=-sign * size)
+        probe = x.add(direction, alpha=size)
         nearest = self.project(probe)
         normal = probe - nearest
         self.tied_axes += [axis for axis in self.separate_axes if self._is_tied(axis, nearest, normal, size)]
@@ -82,7 +86,7 @@ class WeightSet:
         # The slices of a normal can be shortened one by one, and still be a normal, only if their sets are separate.
         others = [other for other in range(normal.dim()) if other != axis]
         ones = torch.ones_like(_largest_over(normal, others))
-        shares = (self.steps * ones.cumsum(axis)).sin().abs()
+        shares = (self.steps * ones.cumsum(axis)).sin().abs()  # as good as random, and the same on every rank
         for part in (shares, 1 - shares):
             point = torch.addcmul(nearest, part, normal)
             if self._largest(torch.sub(self.project(point), nearest, out=point)) > self.precision * size:
@@ -138,7 +142,7 @@ def _largest_over(values: Tensor, axes: list[int]) -> Tensor:
         return values.abs()
     real = _real(values)
     # Two passes are quicker than faulting in the memory for `abs`.
-    return torch.maximum(real.amax(axes, keepdim=True), real.amin(axes, keepdim=True).neg_())
+    return torch.maximum(real.amax(axes, keepdim=True), -real.amin(axes, keepdim=True))
 
 
 def _real(values: Tensor) -> Tensor:
