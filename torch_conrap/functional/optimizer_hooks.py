@@ -135,8 +135,9 @@ class _StepGuard:
         def step(_: Optimizer, *args: object, **kwargs: object) -> Any:
             try:
                 return replaced(*args, **kwargs) if replaced else kind.step(owner(), *args, **kwargs)
-            finally:
+            except BaseException:
                 clean_up()
+                raise
 
         # A scheduler needs a method to wrap. One bound to the optimiser itself would leave it to the garbage collector.
         self.method = vars(optimizer)["step"] = MethodType(step, weakref.proxy(optimizer))

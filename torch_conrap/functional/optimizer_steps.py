@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import cache
 from typing import Any, Protocol
 
 import torch
@@ -37,7 +36,7 @@ class Step(Protocol):
 
 def needs_other_gradients(optimizer: Optimizer) -> bool:
     """Tell whether it is not enough to project the optimiser's own steps."""
-    return not _steps_as(type(optimizer), _LINEAR)
+    return not _steps_as(optimizer, _LINEAR)
 
 
 def begin_step(optimizer: Optimizer, starts: dict[Tensor, Tensor]) -> Step:
@@ -83,12 +82,12 @@ class _MappedStep:
             gradient = gradient.add(x, alpha=decay)
 
         within.look_for_ties(x, gradient, sign)
-        if not within.tied_axes and _steps_as(type(self.optimizer), _ENTRYWISE):
+        if not within.tied_axes and _steps_as(self.optimizer, _ENTRYWISE):
             return given
         mapped = within.mapped(x, gradient, _rate(settings), sign)
         if decay:
             mapped.sub_(x, alpha=decay)  # the optimiser adds it again
-        return mapped.to_sparse(given.sparse_dim()) if given.is_sparse else mapped
+        return _sparse_like(given, mapped, within) if given.is_sparse else mapped
 
 
 class _PenalisedStep:
@@ -111,7 +110,7 @@ class _PenalisedStep:
 @contextmanager
 def _having_gradient(weights: Tensor, gradient: Tensor) -> Iterator[None]:
     given = _gradient_of(weights)
-    weights.grad = gradient.to(given.dtype)
+    weights.grad = gradient.type_as(given)
     try:
         yield
     finally:
@@ -138,6 +137,12 @@ def _stepping_in_float32(optimizer: Optimizer, settings: Settings, weights: Tens
             weights.grad = None
 
 
+def _sparse_like(given: Tensor, mapped: Tensor, within: WeightSet) -> Tensor:
+    if any(axis < given.sparse_dim() for axis in within.tied_axes):  # then the set moves other rows too
+        return mapped.to_sparse(given.sparse_dim())
+    return mapped.sparse_mask(given.coalesce())
+
+
 def _cast_state(state: dict[str, Any], dtype: torch.dtype) -> None:
     for name, value in state.items():
         if isinstance(value, Tensor) and value.is_floating_point() and value.dim():  # counters keep their type
@@ -160,10 +165,10 @@ def _coupled_decay(optimizer: Optimizer, settings: Settings) -> float:
     return 0.0 if is_decoupled else decay
 
 
-@cache
-def _steps_as(kind: type[Optimizer], known: tuple[type[Optimizer], ...]) -> bool:
-    """Tell whether a class is or inherits a known one, and has not overridden its step."""
-    return any(issubclass(kind, each) and inspect.unwrap(kind.step) is inspect.unwrap(each.step) for each in known)
+def _steps_as(optimizer: Optimizer, kinds: tuple[type[Optimizer], ...]) -> bool:
+    """Tell whether the optimiser is of one of these kinds, and has not overridden its step."""
+    step = inspect.unwrap(type(optimizer).step)
+    return any(isinstance(optimizer, kind) and step is inspect.unwrap(kind.step) for kind in kinds)
 
 
 def _rate(settings: Settings) -> float:
@@ -177,4 +182,4 @@ def _gradient_of(weights: Tensor) -> Tensor:
 
 
 def _widened(tensor: Tensor) -> Tensor:
-    return tensor.to(torch.promote_types(tensor.dtype, torch.float32))
+    return tensor.float() if tensor.dtype in (torch.float16, torch.bfloat16) else tensor

@@ -115,8 +115,8 @@ class WeightSet:
     def _largest(self, values: Tensor) -> float:
         """Return the largest magnitude on any rank."""
         if is_dtensor(values):
-            return float(values.abs().max().full_tensor())
-        low, high = torch.aminmax(_real(values))
+            return float(values.abs().max().full_tensor())  # type: ignore[attr-defined]
+        low, high = torch.aminmax(values.abs() if values.is_complex() else values)  # one pass, and no copy
         if self.group is None:
             return max(-float(low), float(high))
         return float(all_reduce(torch.maximum(-low, high), self.group, largest=True))
@@ -138,12 +138,4 @@ class Penalty:
 
 def _largest_over(values: Tensor, axes: list[int]) -> Tensor:
     """Return the largest magnitudes along ``axes``."""
-    if not axes:  # to `amax`, no axis means every axis
-        return values.abs()
-    real = _real(values)
-    # Two passes are quicker than faulting in the memory for `abs`.
-    return torch.maximum(real.amax(axes, keepdim=True), -real.amin(axes, keepdim=True))
-
-
-def _real(values: Tensor) -> Tensor:
-    return values.abs() if values.is_complex() else values
+    return values.abs().amax(axes, keepdim=True) if axes else values.abs()  # to `amax`, no axis means every axis
