@@ -159,9 +159,9 @@ class Rebalance(torch.nn.Module):
         self.register_buffer("slopes", f64([-0.4, 0.1, 0.5]))
         self.register_buffer("places", f64([0.1, 0.3]))
 
-    def forward(self, y, **options):
+    def forward(self, y, held=0.2, **options):
         pull = Custom(lambda x, y: (x - y).cosh(), y) if self.has_custom else SquaredDistance(y)
-        cost = sum([pull, PiecewiseLinear(self.slopes, self.places), Absolute(0.1, 0.2)])
+        cost = sum([pull, PiecewiseLinear(self.slopes, self.places), Absolute(0.1, held)])
         return tc.solve(cost, 1.0, backend="torch", **options).x
 
 
@@ -172,7 +172,8 @@ def test_a_sum_follows_the_layout_options():
     assert_near(layer(y.T, dim=0).T, x)
     assert_near(torch.vmap(layer)(y), x)
     assert_near(layer(y.flatten(), segments=torch.arange(18) // 6), x.flatten())
-    assert_near(layer(y, mask=torch.arange(6) < 4), torch.nn.functional.pad(layer(y[:, :4]), (0, 2)))
+    held = 0.2 * (mask := torch.arange(6) < 4).double()
+    assert_near(layer(y, held, mask=mask), torch.nn.functional.pad(layer(y[:, :4]), (0, 2)))
     assert_near(torch.func.jacfwd(layer)(y), torch.func.jacrev(layer)(y))
 
 

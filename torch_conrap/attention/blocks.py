@@ -5,14 +5,14 @@ The axes of the scores are the batch, the heads of the keys, the query heads tha
 
 from collections.abc import Iterator
 from itertools import product
-from math import inf, nan
+from math import inf
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_conrap.functional.activations import pose_entmax
-from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.graph.elementwise import finite_or, nan_like
 from torch_conrap.problem.problem import Problem
 
 # A block has about this many scores. On the CPU they then stay in the cache; other devices need more work per launch.
@@ -124,9 +124,7 @@ def all_scores(inputs: Inputs, settings: Settings) -> tuple[Tensor, Tensor]:
     scores = scores.masked_fill(_is_ahead(scores), -inf) if settings.is_causal else scores
     is_sound = query.isfinite().all(-1, keepdim=True) & key.isfinite().all(-1).unsqueeze(-2)
     is_spoilt = ((~is_sound & (scores != -inf)) | ~(scores < inf)).any(-1, keepdim=True)
-    return torch.where(scores < inf, scores, 0.0), torch.zeros_like(is_spoilt, dtype=scores.dtype).masked_fill(
-        is_spoilt, nan
-    )
+    return torch.where(scores < inf, scores, 0.0), torch.where(is_spoilt, nan_like(scores), 0.0)
 
 
 def masked(scores: Tensor, mask: Tensor | None) -> Tensor:

@@ -148,7 +148,7 @@ def linear_entmax_loss(
         counted=None if counted is None else per_sample(counted),
     )
     found = modes.result_of(inputs, Settings(number)).view(target.shape)
-    return conversion.as_loss(losses.reduced(found, counted, None, reduction), dtype)
+    return conversion.in_loss_type(losses.reduced(found, counted, None, reduction), dtype)
 
 
 def _as_tensor(name: str, value: object) -> Tensor:
@@ -197,8 +197,8 @@ def _mask(attn_mask: object, shape: tuple[int, ...], dtype: torch.dtype, device:
     if type(attn_mask).__module__ == "torch.nn.attention.bias":
         raise TypeError(f"attn_mask must hold its values, got a {type(attn_mask).__name__}; pass a boolean tensor")
     mask = _as_tensor("attn_mask", attn_mask)
-    sizes = zip(reversed(mask.shape), reversed(shape), strict=False)
-    if mask.dim() > len(shape) or any([own != 1 and own != size for own, size in sizes]):  # noqa: C419
+    axes = range(-mask.dim(), 0)
+    if mask.dim() > len(shape) or any([mask.shape[at] != 1 and mask.shape[at] != shape[at] for at in axes]):  # noqa: C419
         raise ValueError(f"attn_mask must broadcast to the scores' shape {shape}, got {tuple(mask.shape)}")
     if not mask.is_floating_point():
         conversion.check_mask(mask, may_wait=True)

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.attention.blocks import Block, as_matrices
 from torch_conrap.backends import dispatch
-from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.graph.elementwise import finite_or, nan_like
 from torch_conrap.problem.problem import Problem
 
 # A product over the support is faster than a dense one while there are this many scores to each nonzero weight.
@@ -150,7 +150,7 @@ def over_support(values: Tensor, per_key: Tensor) -> Tensor:
     if pytorch_state.surely_holds(is_finite := per_key.isfinite()):
         return result
     is_spoilt = is_used.to(values.dtype) @ (~is_finite).to(values.dtype) > 0
-    return result + torch.zeros_like(result).masked_fill(is_spoilt, torch.nan)
+    return result + torch.where(is_spoilt, nan_like(result), 0.0)
 
 
 def _by_row(per_query: Tensor) -> Tensor:

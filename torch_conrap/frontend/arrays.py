@@ -60,23 +60,27 @@ def whole(label: str, value: object) -> Any:
     return value
 
 
-def shape_of(value: object) -> tuple[int, ...]:
+def shape_of(value: Any) -> tuple[int, ...]:
     """Return the shape of a tensor, an array or nested lists, without converting them."""
     if isinstance(value, (list, tuple, range)):
         return len(value), *(shape_of(value[0]) if len(value) else ())
     if isinstance(value, (Tensor, np.ndarray)):
         return tuple(value.shape)
-    return np.shape(value) if hasattr(value, "__array__") else ()
+    return np.shape(value) if _is_array_like(value) else ()
 
 
 def epsilon_of(value: object) -> float:
     """Return the epsilon of array-like data, which for a frame is that of its coarsest column, or else 0."""
-    if isinstance(value, _AS_THEY_ARE) or torch.compiler.is_compiling() or not hasattr(value, "__array__"):
+    if not _is_array_like(value):
         return 0.0
     types = list(value.dtypes) if hasattr(value, "columns") and hasattr(value, "dtypes") else []
     types = [getattr(own, "numpy_dtype", own) for own in types or [getattr(value, "dtype", None)]]
     types = [own for own in types if isinstance(own, np.dtype)] or [np.asarray(value).dtype]
     return max([0.0, *[float(np.finfo(own).eps) for own in types if own.kind == "f"]])
+
+
+def _is_array_like(value: object) -> bool:
+    return not (isinstance(value, _AS_THEY_ARE) or torch.compiler.is_compiling()) and hasattr(value, "__array__")
 
 
 def _holds_arrays(value: object) -> bool:

@@ -57,7 +57,7 @@ def without_autocast(device: torch.device) -> AbstractContextManager[object]:
     return torch.autocast(device.type, enabled=False) if autocast_is_on(device) else nullcontext()
 
 
-def as_loss(loss: Tensor, dtype: torch.dtype) -> Tensor:
+def in_loss_type(loss: Tensor, dtype: torch.dtype) -> Tensor:
     """Return a loss in the inputs' type. Under autocast it stays wide, as that of ``cross_entropy`` does."""
     return loss.to(working_type(dtype) if autocast_is_on(loss.device) else dtype)
 

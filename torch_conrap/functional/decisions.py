@@ -4,7 +4,7 @@ The source is Elmachtoub and Grigas, "Smart 'Predict, then Optimize'".
 """
 
 from collections.abc import Callable
-from math import inf, nan
+from math import inf
 from typing import TypeAlias
 
 import torch
@@ -15,6 +15,7 @@ from torch_conrap.frontend import alignment, arrays, conversion, gaps, placing
 from torch_conrap.frontend.options import Dim, Value
 from torch_conrap.functional.losses import LossReduction, reduced
 from torch_conrap.functional.solution import Solution
+from torch_conrap.graph.elementwise import nan_like
 from torch_conrap.problem.axes import Axes, broadcast_named
 
 Decide: TypeAlias = Callable[[Tensor], Value]
@@ -65,10 +66,10 @@ def spo_plus_loss(
     # As in `solve`, a problem that failed passes no gradient, and one with a NaN input passes NaN.
     has_failed = _has_non_finite(difference, dims)
     difference = torch.where(has_failed, 0.0, difference)
-    difference = torch.where(has_nan_input, nan, difference)
+    difference = torch.where(has_nan_input, nan_like(difference), difference)
     losses = 2 * (half_contrast * difference).sum(dims, keepdim=True)
-    losses = torch.where(has_failed, nan, losses).squeeze(dims)
-    return conversion.as_loss(reduced(losses, None, None, reduction), result_type)
+    losses = torch.where(has_failed, nan_like(losses), losses).squeeze(dims)
+    return conversion.in_loss_type(reduced(losses, None, None, reduction), result_type)
 
 
 def _as_costs(predicted: object, actual: object) -> tuple[Tensor, Tensor, torch.dtype]:

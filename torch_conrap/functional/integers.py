@@ -18,6 +18,7 @@ from torch_conrap.frontend.options import Options, Sense, Value
 from torch_conrap.frontend.posing import answer_of
 from torch_conrap.functional.envelope import straight_through
 from torch_conrap.functional.solution import Solution
+from torch_conrap.graph.elementwise import nan_like
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem import captured_tensors, tables
 from torch_conrap.problem.problem import Answer, Problem, widened
@@ -58,8 +59,8 @@ def whole_answer(problem: Problem, soft: Answer, *, near: Tensor | None = None) 
     multiplier = whole.multiplier + (soft.multiplier - soft.multiplier.detach())
     has_failed = whole.status != int(Status.OPTIMAL)
     if problem.statement.on_failure == "nan":
-        x = torch.where(problem.entries().among_present(problem.reduction().spread(has_failed)), torch.nan, x)
-    multiplier = torch.where(has_failed, torch.nan, multiplier)
+        x = torch.where(problem.entries().among_present(problem.reduction().spread(has_failed)), nan_like(x), x)
+    multiplier = torch.where(has_failed, nan_like(multiplier), multiplier)
     return Answer(x, multiplier, status, soft.iterations + whole.iterations)
 
 

@@ -16,7 +16,7 @@ from torch_conrap import pytorch_state
 from torch_conrap.errors import check_choice
 from torch_conrap.frontend import alignment, arrays, gaps, placing
 from torch_conrap.frontend.alignment import Placed
-from torch_conrap.frontend.conversion import as_data, as_loss, as_operand, common_device, is_number
+from torch_conrap.frontend.conversion import as_data, as_operand, common_device, in_loss_type, is_number
 from torch_conrap.frontend.options import Value
 from torch_conrap.functional.envelope import with_gradient
 from torch_conrap.functional.regularisers import NORM, TSALLIS, Regulariser, row_sum
@@ -165,7 +165,7 @@ def _loss(
             losses = _with_smoothing(regulariser, losses, scores, classes, smoothing, problem.tensor(inputs["alpha"]))
         weights = None if weights is None else weights[classes.flatten()].view(target.shape)
     assert problem.layout is not None
-    return as_loss(reduced(losses.squeeze(-1), counted, weights, given.reduction), problem.layout.dtype)
+    return in_loss_type(reduced(losses.squeeze(-1), counted, weights, given.reduction), problem.layout.dtype)
 
 
 def _of_classes(row_loss: fused.RowFormula, problem: Problem, inputs: dict[str, Operand], classes: Tensor) -> Tensor:

@@ -11,7 +11,7 @@ from torch_conrap.errors import Status
 from torch_conrap.formulas import certificate
 from torch_conrap.functional import frames, inputs
 from torch_conrap.functional.summary import summary_of
-from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.graph.elementwise import finite_or, nan_like
 from torch_conrap.problem import captured_tensors, tables
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer, Problem
@@ -76,7 +76,7 @@ class Solution:
         if problem.statement.coupling is not None:
             value = value + results.further_value(problem, answer, counted)
         return self._problem.restore_per_problem(
-            torch.where(answer.status >= int(Status.NAN_INPUT), value + torch.nan, value)
+            torch.where(answer.status >= int(Status.NAN_INPUT), value + nan_like(value), value)
         )
 
     def kkt_residual(self) -> Tensor:

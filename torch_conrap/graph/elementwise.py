@@ -33,6 +33,11 @@ def ray(direction: Tensor) -> Tensor:
     return torch.where(direction == 0, 0.0, direction * inf)
 
 
+def nan_like(value: Tensor) -> Tensor:
+    """Return one NaN of a tensor's type. PyTorch 2.8 cannot save an exported program that holds the number."""
+    return value.new_zeros(()) * inf
+
+
 def finite_or(value: Tensor, fallback: Tensor | float) -> Tensor:
     """Return ``value`` where it is finite and ``fallback`` elsewhere."""
     if isinstance(cast(object, value), Symbol):
