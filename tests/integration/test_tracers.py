@@ -52,6 +52,8 @@ ANNEALED = {
 
 @pytest.mark.parametrize("name", ANNEALED)
 def test_a_number_that_changes_compiles_twice(name):
+    if name in ("alpha", "loss") and torch.__version__ < "2.13":
+        pytest.skip("older compilers make each alpha a constant")
     torch.compiler.reset()
     compiled, y = torch.compile(ANNEALED[name], fullgraph=True, backend="aot_eager"), normal(3, 5)
     for step in range(12):

@@ -9,6 +9,7 @@ from torch_conrap.backends import dispatch, explanations, tasks
 from torch_conrap.backends.protocol import Attempt, Backend
 from torch_conrap.errors import ERRORS, Status
 from torch_conrap.formulas import whole_numbers
+from torch_conrap.graph.elementwise import nan_like
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.knapsacks import linear_knapsack
 from torch_conrap.problem.problem import Answer, Problem
@@ -74,7 +75,8 @@ def from_scratch(problem: Problem, method: WholeNumbers) -> Attempt:
 
 def start_from(soft: Answer) -> Tensor:
     """Return the ``warm_start`` that a continuous answer gives."""
-    return torch.where(soft.status == int(Status.OPTIMAL), soft.multiplier.detach().nan_to_num(), torch.nan)
+    multiplier = soft.multiplier.detach()
+    return torch.where(soft.status == int(Status.OPTIMAL), multiplier.nan_to_num(), nan_like(multiplier))
 
 
 def _searched(backend: Backend, problem: Problem) -> _Found:

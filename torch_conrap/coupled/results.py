@@ -6,7 +6,7 @@ from torch import Tensor
 from torch_conrap.coupled.certificate import Lagrangian
 from torch_conrap.coupled.program import Program
 from torch_conrap.errors import Status
-from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.graph.elementwise import finite_or, nan_like
 from torch_conrap.problem.coupling import role_of
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.terms.base import remade
@@ -51,5 +51,5 @@ def kkt_residual(problem: Problem, answer: Answer) -> Tensor:
     """Return the largest relative violation of the KKT conditions in each problem."""
     program = Program(problem)
     worst = torch.maximum(*Lagrangian(program, answer.x, program.without_budget_slot(answer.multiplier)).residuals())
-    worst = torch.where(answer.status >= int(Status.NAN_INPUT), torch.nan, worst.clamp(min=0.0))
+    worst = torch.where(answer.status >= int(Status.NAN_INPUT), nan_like(worst), worst.clamp(min=0.0))
     return torch.where(answer.status == int(Status.EMPTY), 0.0, worst)

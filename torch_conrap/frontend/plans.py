@@ -127,7 +127,8 @@ def centred(plan: Plan, answer: Answer) -> Answer:
 def _unmasked(entries: Entries) -> Tensor | None:
     """Tell which entries neither the mask nor a score of ``-inf`` leaves out. A cost of ``+inf`` is no padding."""
     scored = [part for part in entries.objective._parts() if isinstance(part, (Scored, SquaredDistance))]
-    flags = [~padding for part in scored if (padding := part.is_padding()) is not None]
+    paddings = [part.is_padding() for part in scored]
+    flags = [~padding for padding in paddings if padding is not None]
     flags += [] if entries.mask is None else [entries.mask]
     return reduce(and_, flags) if flags else None
 
