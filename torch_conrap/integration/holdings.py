@@ -1,6 +1,6 @@
 """Refusing a masked entry that would count at ``x = 0``, such as an asset that is held. Its sale would be free."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
 from operator import add, or_
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from torch_conrap.backends.protocol import Attempt
 from torch_conrap.errors import InvalidProblemError, Status
 from torch_conrap.problem.coupling import METHODS, role_of
 from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.statement import Statement
 from torch_conrap.terms import Absolute, Linear, SquaredDistance
 from torch_conrap.terms.base import is_built_in
 
@@ -26,8 +27,8 @@ class _Holding(NamedTuple):
 
 def checked(solve: Callable[[Problem], Attempt], problem: Problem) -> Attempt:
     """Solve, but with ``INVALID`` for each problem that has such an entry."""
-    holdings = list(_holdings(problem))
-    if not holdings:
+    titles = _titles(problem.statement)
+    if not (titles and (holdings := list(_holdings(problem, titles)))):
         return solve(problem)
     reduction = problem.reduction()
     is_dropped = reduce(or_, [holding.is_dropped for holding in holdings]).expand(problem.shape)
@@ -42,17 +43,21 @@ def checked(solve: Callable[[Problem], Attempt], problem: Problem) -> Attempt:
     return Attempt(Answer(x, multiplier, status.masked_fill(is_invalid, Status.INVALID), iterations), worst, workspace)
 
 
-def _holdings(problem: Problem) -> Iterator[_Holding]:
-    """Yield one for each term that may count at 0: an ``Absolute`` cost, and a usage with a centre or a user's own."""
-    statement = problem.statement
-    coupling = statement.coupling
-    if coupling is not None and coupling.method not in METHODS:  # a task of the backward rule
-        return
-    titles = {"objective": "the objective"} if any(name.endswith(".center") for name in statement.names) else {}
-    titles |= {} if statement.usage is Linear else {"usage": "the usage"}
-    for at, limit in enumerate(() if coupling is None else coupling.limits):
-        if coupling is not None and limit.usage is not Linear:
+def _titles(statement: Statement) -> dict[str, str]:
+    """Return what errors call the terms that are worth a look, by role."""
+    titles = {"objective": "the objective"} if ".center" in "".join(statement.names) else {}
+    if statement.usage is not Linear:
+        titles["usage"] = "the usage"
+    if (coupling := statement.coupling) is None:
+        return titles
+    for at, limit in enumerate(coupling.limits):
+        if limit.usage is not Linear:
             titles[role_of(at)] = coupling.caption(at).title(role_of(at))
+    return titles if coupling.method in METHODS else {}  # or else it is a task of the backward rule
+
+
+def _holdings(problem: Problem, titles: Mapping[str, str]) -> Iterator[_Holding]:
+    """Yield one for each term that may count at 0: an ``Absolute`` cost, and a usage with a centre or a user's own."""
     for role, title in titles.items():
         parts = [
             part

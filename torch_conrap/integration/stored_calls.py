@@ -40,6 +40,7 @@ class _Kind:
         self.replays: _Replays | None = None
         self.patience = _CALLS_BEFORE_RECORDING
         self.calls = 0  # since it last forgot
+        self.misses = 0  # replays in a row that left a problem unsolved
 
     def call(self, tensors: Sequence[Tensor]) -> Tensor:
         """Take the ordinary way."""
@@ -75,7 +76,7 @@ class _Kind:
         """Take the ordinary way for a while."""
         self.replays = None
         self.patience = _CALLS_BEFORE_RECORDING if self.calls > 4 * self.patience else 2 * self.patience
-        self.calls = 0
+        self.calls = self.misses = 0
 
 
 _kinds: dict[Hashable, _Kind] = {}
@@ -114,8 +115,11 @@ def stored(function: Callable[Parameters, Tensor]) -> Callable[Parameters, Tenso
             return result
         written = replays.forward.run([tensor.data_ptr() for tensor in tensors])
         if written is None:
-            kind.forget()
+            kind.misses += 1
+            if kind.misses >= _CALLS_BEFORE_RECORDING:  # a lone hard row does not make the next call hard
+                kind.forget()
             return function(*args, **options)
+        kind.misses = 0
         return written[0] if replays.backward is None else _apply((kind, replays, written), *tensors)
 
     return call
