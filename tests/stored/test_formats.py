@@ -3,6 +3,7 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
 
@@ -52,6 +53,14 @@ def test_limits_and_solutions_from_before_names_load():
     assert stored["limit"].groups == [0, 1] and "limits[0]: row 0" in stored["limited"].summary()
     assert stored["whole"].x.tolist() == [3, 2, 2] and stored["whole"].kkt_residual() == 0
     assert_near(stored["assignment"](torch.zeros(2, 4)), torch.full((2, 4), 0.5))
+
+
+@pytest.mark.skipif(np.__version__ < "2", reason="NumPy 1.26.0 reads no array that a later release pickled")
+def test_a_solution_keeps_its_labels():
+    stored = torch.load(Path(__file__).parent / "format_9/objects.pt", weights_only=False)
+    assert stored["solution"].to_pandas().to_dict() == pytest.approx({"a": 0.35, "b": 0.25, "c": 0.25, "d": 0.15})
+    assert_near(stored["solution"].value, 0.085)
+    assert_near(tc.project_simplex(f64([0.6, 0.5, 0.1, 0]), limits=[stored["limit"]]), stored["solution"].x)
 
 
 RELEASE = Path(__file__).parent / "release_2659e73"
