@@ -57,7 +57,7 @@ def attend(
         entmax_attention, query, key, attn_mask=mask, is_causal=is_causal, scale=scaling, enable_gqa=True, alpha=alpha
     )
     result = attention(value, dropout_p=dropout).transpose(1, 2).contiguous()
-    if not (others.get("output_attentions") or others.get(_ASKS_FOR_WEIGHTS) or _are_weights_collected()):
+    if not (others.get("output_attentions") or others.get(_ASKS_FOR_WEIGHTS) or _are_weights_collected(module)):
         return result, None
     # Nobody collects when a checkpoint runs the layer again, so it must not count on this part.
     with nullcontext() if torch.compiler.is_compiling() else pytorch_state.keeping_saved_tensors():
@@ -65,8 +65,11 @@ def attend(
         return result, attention(identity.expand(*value.shape[:-1], -1))
 
 
-def _are_weights_collected() -> bool:
+def _are_weights_collected(module: nn.Module) -> bool:
     """Tell whether hooks wait for the weights. Most models do not pass ``output_attentions`` on to their layers."""
+    # A compiler can read the collector only if it saw it being set. A hook on the layer would break its graph anyway.
+    if torch.compiler.is_compiling() and not (_active_collector.compiling or module._forward_hooks):
+        return False
     return any(name.endswith("attentions") for name in _active_collector.get() or ())
 
 

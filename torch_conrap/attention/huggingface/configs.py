@@ -88,6 +88,30 @@ def resume(config: PreTrainedConfig) -> None:
         delattr(each, _RECORD)
 
 
+def allow_output_attentions() -> None:
+    """Lift for our names the rule that only a config with "eager" may ask for the weights."""
+    rule, flag = PreTrainedConfig.validate_output_attentions, PreTrainedConfig.output_attentions
+
+    @wraps(rule)
+    def validate(config: PreTrainedConfig) -> None:
+        if not is_ours(config):
+            rule(config)
+
+    def set_flag(config: PreTrainedConfig, value: bool) -> None:
+        if is_ours(config):
+            config._output_attentions = value
+        else:
+            flag.fset(config, value)
+
+    PreTrainedConfig.validate_output_attentions = validate
+    PreTrainedConfig.output_attentions = flag.setter(set_flag)
+    kinds = [PreTrainedConfig]
+    for kind in kinds:  # each class has listed its rules when it was defined
+        kinds.extend(kind.__subclasses__())
+        rules = vars(kind).get("__class_validators__", [])
+        rules[:] = [validate if each is rule else each for each in rules]
+
+
 def pickled_state(config: PreTrainedConfig) -> dict[str, Any]:
     """Return a config's ``__getstate__``."""
     if not is_ours(config):

@@ -34,7 +34,8 @@ class Attends(Enum):
 def how_attends(module: nn.Module) -> Attends:
     """Return how a module attends."""
     softmaxes = frozenset(name for name, child in module.named_children() if isinstance(child, nn.Softmax))
-    return _how_attends(type(module), softmaxes)
+    kind: type = type(module)
+    return _how_attends(kind, softmaxes)
 
 
 @cache

@@ -32,6 +32,7 @@ def install() -> None:
     PreTrainedConfig.to_dict = configs.recording(PreTrainedConfig.to_dict)
     PreTrainedConfig.to_diff_dict = configs.recording(PreTrainedConfig.to_diff_dict)
     PreTrainedConfig.__getstate__ = configs.pickled_state
+    configs.allow_output_attentions()
 
 
 def _new(kind: type, /, *args: object, **kwargs: object) -> object:
