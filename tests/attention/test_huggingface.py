@@ -144,6 +144,13 @@ def test_a_model_compiles_whole(kind, mask):
 
 
 @pytest.mark.slow
+def test_a_model_exports():
+    model = model_of("bert", "entmax")
+    exported = torch.export.export(model, (TOKENS, PRESENT)).module()
+    assert_near(exported(TOKENS, PRESENT).logits, model(TOKENS, PRESENT).logits, 1e-4)
+
+
+@pytest.mark.slow
 def test_the_layers_of_a_model_compile_one_by_one():
     model = model_of("gpt2", "entmax")
     expected = model(TOKENS, use_cache=False).logits

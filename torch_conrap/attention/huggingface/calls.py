@@ -2,7 +2,6 @@
 
 import inspect
 from contextlib import nullcontext
-from functools import partial
 from typing import Any
 
 import torch
@@ -52,17 +51,27 @@ def attend(
         mask, is_causal = None, bool(is_causal and query.shape[-2] > 1)
     else:
         mask, is_causal = for_attention(attention_mask, key.shape[-2])
-    mask = mask if position_bias is None else masked(position_bias, mask)
-    attention = partial(
-        entmax_attention, query, key, attn_mask=mask, is_causal=is_causal, scale=scaling, enable_gqa=True, alpha=alpha
-    )
-    result = attention(value, dropout_p=dropout).transpose(1, 2).contiguous()
+    bias = mask if position_bias is None else masked(position_bias, mask)
+
+    def weighted(values: Tensor, dropout: float = 0.0) -> Tensor:
+        found = entmax_attention(
+            query, key, values, bias, dropout, is_causal, scale=scaling, enable_gqa=True, alpha=alpha
+        )
+        return found if mask is None or mask.dtype != torch.bool else _with_means(found, values, mask)
+
+    result = weighted(value, dropout).transpose(1, 2).contiguous()
     if not (others.get("output_attentions") or others.get(_ASKS_FOR_WEIGHTS) or _are_weights_collected(module)):
         return result, None
     # Nobody collects when a checkpoint runs the layer again, so it must not count on this part.
     with nullcontext() if torch.compiler.is_compiling() else pytorch_state.keeping_saved_tensors():
         identity = torch.eye(key.shape[-2], dtype=value.dtype, device=value.device)
-        return result, attention(identity.expand(*value.shape[:-1], -1))
+        return result, weighted(identity.expand(*value.shape[:-1], -1))
+
+
+def _with_means(result: Tensor, value: Tensor, allowed: Tensor) -> Tensor:
+    """Give a query that may see no key, as in left padding, the mean of all values. Eager attention does."""
+    means = value.mean(-2, keepdim=True, dtype=result.dtype).repeat_interleave(result.shape[-3] // value.shape[-3], -3)
+    return torch.where(allowed.any(-1, keepdim=True), result, means)
 
 
 def _are_weights_collected(module: nn.Module) -> bool:
