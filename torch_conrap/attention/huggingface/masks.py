@@ -24,7 +24,7 @@ _LAYOUT_METHODS = (
 _ABOUT_THE_LAYOUT = {
     *(getattr(Tensor, name).__get__ for name in _LAYOUT_PROPERTIES),
     *(getattr(Tensor, name) for name in _LAYOUT_METHODS),
-    Tensor.requires_grad.__set__,
+    Tensor.requires_grad.__set__,  # type: ignore[attr-defined]
 }
 
 
