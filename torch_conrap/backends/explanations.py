@@ -1,22 +1,34 @@
 """Saying why a problem failed. This runs only on the way to an error, so it favours clarity over speed."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torch_conrap.backends.tensor.duals import TensorDual
 from torch_conrap.errors import ERRORS, ConrapError, Status, digits_to_tell_apart
-from torch_conrap.formulas import certificate, finish, passes
+from torch_conrap.formulas import certificate, finish, jumps, passes, search
+from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem import captured_tensors
 from torch_conrap.problem.legend import entry_name, problem_name
 from torch_conrap.problem.problem import Problem
 from torch_conrap.terms.base import is_built_in
 
 _WAY_OUT = 'or pass on_failure="nan" to flag such problems and go on.'
 _MESSAGES = {
-    Status.UNBOUNDED: "has no minimum: the objective keeps falling as an entry runs off to infinity.\nBound that entry",
+    Status.UNBOUNDED: (
+        "has no minimum: the objective keeps falling as an entry runs off to infinity, "
+        "or nears a bound on which its cost jumps up.\nBound that entry"
+    ),
     Status.NOT_CONVERGED: "was not solved exactly.\nRescale it",
 }
+
+
+class _Probe(NamedTuple):
+    x: float
+    value: float
+    slope: float
 
 
 def first_failure(status: Tensor) -> tuple[tuple[int, ...], Status]:
@@ -95,17 +107,19 @@ def _invalidity(problem: Problem, index: tuple[int, ...]) -> str:
                 label = statement.label(f"{role}.{name}")
                 value = read(term.parameters()[name])
                 return f"is invalid: {label} must be {rule}, but is {value:.7g} at entry {entry}.\nFix it"
-    with torch.no_grad():
+    with torch.no_grad(), captured_tensors.following(problem):
         reason = _nonconvexity(problem, index)
     return reason or "is invalid at an entry that another rank holds.\nSee that rank's error"
 
 
 def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
     """Say where a user's term curves the wrong way. The probes depend on the point that was refused: find it again."""
+    if not problem.entries().user_terms():
+        return None
+    problem = problem.in_float64()  # as the try that gave the verdict
     statement = problem.statement
     entries = problem.entries()
-    if not entries.user_terms():
-        return None
+    rules = search.rules_for(problem, entries)
     x = entries.clamp(torch.zeros_like(entries.floor)).expand(problem.shape)
     scale = problem.reduction().spread(problem.budget().abs())
     if statement.group is None:  # other ranks may have raised already, and would not join a search
@@ -116,19 +130,35 @@ def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
     for role, term in zip(("objective", "usage"), entries.terms(), strict=True):
         if is_built_in(term.maker()):
             continue
-        flaw = certificate.flaw_of(entries, term, x, scale)
-        if found := find(problem, index, ~flaw.one.isnan()):
-            entry, read = found
-            left, right = torch.minimum(*flaw), torch.maximum(*flaw)
-            first, last = (f"{read(entries.slope(term, at)):.7g} at x = {read(at):.7g}" for at in (left, right))
-            what = f"curves the wrong way: its slope falls from {first} to {last}"
-            if read(right - left) == 0:
-                what = f"is NaN at x = {read(left):.7g}"
-            rule = f"the {role} must be defined and convex on the box"
-            return f"is invalid: {rule}, but entry {entry} {what}.\nNarrow the bounds"
+        flaws = [(certificate.flaw_of(entries, term, x, scale, rules), _bend)]
+        if term in jumps.jumping_terms(entries):
+            flaws.insert(0, (jumps.find_jump(entries, term, entries.clamp(finite_or(x, 0.0)), rules), _jump))
+        for flaw, describe in flaws:
+            if found := find(problem, index, ~flaw.one.isnan()):
+                entry, read = found
+                points = torch.minimum(*flaw), torch.maximum(*flaw)
+                left, right = (_Probe(read(at), read(term.value(at)), read(entries.slope(term, at))) for at in points)
+                rule = f"the {role} must be defined and convex on the box"
+                return f"is invalid: {rule}, but entry {entry} {describe(left, right)}.\nNarrow the bounds"
     if statement.group is not None:
         return "is invalid: a term is not convex, or another rank holds a bad entry.\nSee the other ranks' errors"
     return "is invalid: a term must be defined and convex on the box, but is not at some entry.\nNarrow the bounds"
+
+
+def _bend(left: _Probe, right: _Probe) -> str:
+    if left.x == right.x:
+        return f"is NaN at x = {left.x:.7g}"
+    first, last = (f"{probe.slope:.7g} at x = {probe.x:.7g}" for probe in (left, right))
+    if left.slope > right.slope:
+        return f"curves the wrong way: its slope falls from {first} to {last}"
+    chord = (right.value - left.value) / (right.x - left.x)
+    return f"has a dent or a jump: its slope goes from {first} to {last}, but its values give {chord:.7g} in between"
+
+
+def _jump(left: _Probe, right: _Probe) -> str:
+    digits = digits_to_tell_apart(left.value, right.value)
+    first, last = (f"{probe.value:.{digits}g} at x = {probe.x + 0.0!r}" for probe in (left, right))
+    return f"jumps: its value goes from {first} to {last}"
 
 
 def find(

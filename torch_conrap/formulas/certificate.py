@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torch_conrap.errors import Status
+from torch_conrap.formulas import jumps
 from torch_conrap.formulas.passes import BROKEN_RULE
-from torch_conrap.formulas.search import Rules
+from torch_conrap.formulas.search import Goal, Rules
 from torch_conrap.graph.control import iterate
 from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny
 from torch_conrap.problem.entries import Entries, within_reach
@@ -19,9 +20,10 @@ from torch_conrap.problem.reductions import Reduction
 from torch_conrap.terms.base import Term, is_built_in, tilt_of
 from torch_conrap.terms.convexity import ROUNDINGS, Curve, Flaw, find_flaw
 from torch_conrap.terms.slopes import longest_step
+from torch_conrap.terms.switches import sizes_of
 
 # What `_check` finds at an entry, in rising order of precedence.
-NOT_STATIONARY, RUNS_AWAY, NOT_CONVEX = 1.0, 2.0, 3.0
+ON_A_SPIKE, NOT_STATIONARY, RUNS_AWAY, NOT_CONVEX = 1.0, 2.0, 3.0, 4.0
 
 
 def _check(entries: Entries, x: Tensor, multiplier: Tensor, budget_scale: Tensor, rules: Rules) -> Tensor:
@@ -36,7 +38,11 @@ def _check(entries: Entries, x: Tensor, multiplier: Tensor, budget_scale: Tensor
     code = torch.where(_runs_away(entries, x, multiplier, rules), RUNS_AWAY, code)
     for term, noise in zip(entries.terms(), noises, strict=True):
         if not is_built_in(term.maker()):
-            code = torch.where(torch.isnan(find_flaw(_curve(entries, term, noise), x, scale).one), code, NOT_CONVEX)
+            flaw = find_flaw(_curve(entries, term, noise, rules), x, scale)
+            code = torch.where(torch.isnan(flaw.one), code, NOT_CONVEX)
+    for term in jumps.jumping_terms(entries):
+        code = torch.where((code == 0) & jumps.rests_on_a_spike(entries, term, x, rules), ON_A_SPIKE, code)
+        code = torch.where(torch.isnan(jumps.find_jump(entries, term, x, rules).one), code, NOT_CONVEX)
     return entries.keep(code)
 
 
@@ -47,35 +53,39 @@ def scale_of_budget(entries: Entries, reduction: Reduction, x: Tensor, budget: T
 
 
 def checked_status(
-    entries: Entries, reduction: Reduction, x: Tensor, multiplier: Tensor, budget: Tensor, status: Tensor, rules: Rules
+    entries: Entries, reduction: Reduction, x: Tensor, multiplier: Tensor, goal: Goal, status: Tensor, rules: Rules
 ) -> Tensor:
     """Return the status of a problem after ``_check``. A term that is not convex also explains any other failure."""
-    scale = scale_of_budget(entries, reduction, x, budget)
+    scale = scale_of_budget(entries, reduction, x, goal.budget)
     max_fault = reduction.max(_check(entries, x, reduction.spread(multiplier), scale, rules))
     is_optimal = status == float(Status.OPTIMAL)
     status = torch.where(is_optimal & (max_fault == NOT_STATIONARY), float(Status.NOT_CONVERGED), status)
-    status = torch.where(is_optimal & (max_fault == RUNS_AWAY), float(Status.UNBOUNDED), status)
+    has_no_minimum = max_fault == RUNS_AWAY
+    if not rules.is_relaxation:  # on the edge, no entry could leave its bound
+        has_no_minimum = has_no_minimum | ((max_fault == ON_A_SPIKE) & (goal.edge == 0))
+    status = torch.where(is_optimal & has_no_minimum, float(Status.UNBOUNDED), status)
     was_posed = is_optimal | (status >= float(Status.INFEASIBLE))
     return torch.where(was_posed & (max_fault == NOT_CONVEX), float(Status.INVALID), status)
 
 
-def flaw_of(entries: Entries, term: Term, x: Tensor, budget_scale: Tensor) -> Flaw:
+def flaw_of(entries: Entries, term: Term, x: Tensor, budget_scale: Tensor, rules: Rules) -> Flaw:
     """Return where ``_check`` sees that ``term`` is not convex."""
-    curve = _curve(entries, term, _slope_noise(entries, term))
+    curve = _curve(entries, term, _slope_noise(entries, term), rules)
     return find_flaw(curve, *_place_and_scale(entries, x, budget_scale))
 
 
-def fault_before_search(entries: Entries, budget: Tensor) -> Tensor:
+def fault_before_search(entries: Entries, budget: Tensor, rules: Rules) -> Tensor:
     """Return ``BROKEN_RULE`` where the probes fail at the budget's scale, which spares a long and pointless search."""
     code = torch.zeros_like(entries.floor)
     for term in entries.user_terms():
-        flaw = flaw_of(entries, term, torch.zeros_like(entries.floor), torch.abs(budget))
+        flaw = flaw_of(entries, term, torch.zeros_like(entries.floor), torch.abs(budget), rules)
         code = torch.where(torch.isnan(flaw.one), code, BROKEN_RULE)
     return entries.keep(code)
 
 
-def _curve(entries: Entries, term: Term, noise: Tensor) -> Curve:
-    return Curve(term.value, partial(entries.slope, term), entries.floor, entries.ceiling, noise)
+def _curve(entries: Entries, term: Term, noise: Tensor, rules: Rules) -> Curve:
+    size = None if rules.is_relaxation and jumps.jumping_terms(entries) else lambda x: sizes_of(term, x).whole
+    return Curve(term.value, partial(entries.slope, term), entries.floor, entries.ceiling, noise, size)
 
 
 def _place_and_scale(entries: Entries, x: Tensor, budget_scale: Tensor) -> tuple[Tensor, Tensor]:

@@ -23,7 +23,7 @@ class Dual:
         self.rules = rules
         summands = passes.survey(entries, reduction.spread(budget))
         if entries.user_terms():
-            early = certificate.fault_before_search(entries, reduction.spread(budget))
+            early = certificate.fault_before_search(entries, reduction.spread(budget), rules)
             summands = summands._replace(max_fault=torch.maximum(summands.max_fault, early))
         self.survey = self.total_survey(summands)
         self.goal = search.set_goal(self.survey, budget, rules)

@@ -46,7 +46,7 @@ def answer(dual: Dual, search: Search, *, is_last_try: bool) -> Answer:
     bracket = search.bracket
     (x, status), plan = final_point(dual, search)
     if entries.user_terms():
-        status = certificate.checked_status(entries, reduction, x, plan.multiplier, dual.budget, status, dual.rules)
+        status = certificate.checked_status(entries, reduction, x, plan.multiplier, dual.goal, status, dual.rules)
     if not is_last_try:
         # Between the ends of a wide last bracket a curved response is not a straight line.
         is_wide = ~(bracket.low_value - bracket.high_value <= epsilon(x) ** 0.5 * torch.abs(dual.budget))

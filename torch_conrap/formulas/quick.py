@@ -50,7 +50,7 @@ def answer(problem: SymbolicProblem, rules: search.Rules) -> Answer:
         is_solved = is_solved & ~is_out_of_range(found.multiplier)  # which the backward pass must be told
     status = torch.where(is_solved, float(Status.OPTIMAL), float(Status.NOT_CONVERGED))
     if entries.user_terms():
-        checked = certificate.checked_status(entries, reduction, stored["x"], found.multiplier, budget, status, rules)
+        checked = certificate.checked_status(entries, reduction, stored["x"], found.multiplier, goal, status, rules)
         status = torch.where(checked == float(Status.OPTIMAL), checked, float(Status.NOT_CONVERGED))
     is_empty = (goal.status == float(Status.EMPTY)) & (outcome.size == 0)
     status = torch.where(is_empty, float(Status.EMPTY), status)

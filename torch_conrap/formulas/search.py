@@ -29,6 +29,7 @@ class Rules(NamedTuple):
     promise: Tensor  # the relative excess that a result may have
     linear_usage: Tensor
     piecewise_linear: Tensor  # whether the usage is so in the multiplier
+    is_relaxation: bool
 
 
 class Goal(NamedTuple):
@@ -63,7 +64,8 @@ def rules_for(problem: Problem, entries: Entries) -> Rules:
     promise = 1e-6 if is_single else 1e-13
     numbers = (*MULTIPLIER_RANGE[statement.sense], tolerance, rounding, slack, promise)
     flags = (entries.has_linear_usage, entries.has_linear_usage and entries.is_piecewise_linear)
-    return Rules(*(zero + number for number in numbers), *(zero == 0 if flag else zero > 0 for flag in flags))
+    fields = [*(zero + number for number in numbers), *(zero == 0 if flag else zero > 0 for flag in flags)]
+    return Rules._make([*fields, statement.is_relaxation])
 
 
 def set_goal(survey: passes.Survey, budget: Tensor, rules: Rules) -> Goal:

@@ -21,6 +21,7 @@ from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Problem
 from torch_conrap.terms.base import Term, is_built_in
+from torch_conrap.terms.switches import may_jump
 
 # No count gets here, and every whole number up to here is a float.
 FAR = 2.0**53
@@ -63,6 +64,12 @@ class _Search(NamedTuple):
     low: Tensor  # once done, the multipliers between which steps are tied
     high: Tensor
     is_infeasible: Tensor
+    done: Tensor
+
+
+class _Range(NamedTuple):
+    low: Tensor
+    high: Tensor
     done: Tensor
 
 
@@ -113,8 +120,28 @@ def _respond(entries: Entries, multiplier: Tensor) -> tuple[Tread, Tensor]:
     goes_up = (below < most) & (cost < -multiplier)
     x = below + indicator(goes_up, soft)
     other = step_cost(entries, torch.where(goes_up, x, x - 1))
+    last_cost, next_cost = torch.where(goes_up, cost, other), torch.where(goes_up, other, cost)
+    if may_jump(entries.objective, x):  # the slopes do not know of the jumps, and may have led anywhere
+        x = _count_from_steps(entries, multiplier, _tread(entries, x, last_cost, next_cost))
+        last_cost, next_cost = step_cost(entries, x - 1), step_cost(entries, x)
     pace = entries.keep(torch.where((soft > least) & (soft < most), finite_or(compliance, 0.0), 0.0))
-    return _tread(entries, x, torch.where(goes_up, cost, other), torch.where(goes_up, other, cost)), pace
+    return _tread(entries, x, last_cost, next_cost), pace
+
+
+def _count_from_steps(entries: Entries, multiplier: Tensor, guess: Tread) -> Tensor:
+    """Return the guess where it is right. Elsewhere stride out from 0, where steps keep their digits, and bisect."""
+
+    def step(now: _Range) -> _Range:
+        middle = now.low + torch.floor((now.high - now.low) / 2)
+        nearest = torch.clamp(torch.zeros_like(middle), now.low, now.high)
+        point = torch.clamp(middle, 2 * torch.clamp(nearest, max=0.0) - 1, 2 * torch.clamp(nearest, min=0.0))
+        is_taken = step_cost(entries, point) < -multiplier
+        low, high = torch.where(is_taken, point + 1, now.low), torch.where(is_taken, now.high, point)
+        return _Range(low, high, ~(low < high))
+
+    is_right = (guess.max_taken < -multiplier) & (guess.max_declined <= multiplier) & (torch.abs(guess.total) < FAR)
+    low, high = (torch.where(is_right, guess.total, end) for end in box_of(entries))
+    return iterate(step, _Range(low, high, ~(low < high))).low
 
 
 def _has_no_place(entries: Entries) -> Tensor:

@@ -23,6 +23,7 @@ from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem import captured_tensors, tables
 from torch_conrap.problem.problem import Answer, Problem, widened
 from torch_conrap.terms import Term
+from torch_conrap.terms.base import is_built_in
 
 
 def solve_integer(
@@ -47,8 +48,14 @@ def solve_integer(
     if budget is None:
         budget, sense = coupling.without_budget(1.0, None, sense)
     problem = coupling.pose(objective, budget, options, coupling.Ties(limits), sense=sense, lower=lower, upper=upper)
-    soft = answer_of(problem)
-    return WholeSolution(problem, whole_answer(problem, soft))
+    problem = as_relaxation(problem)
+    return WholeSolution(problem, whole_answer(problem, answer_of(problem)))
+
+
+def as_relaxation(problem: Problem) -> Problem:
+    """Return a problem in which a jump in a user's term counts only if it shows at whole numbers."""
+    is_own = not is_built_in(problem.statement.objective)
+    return Problem(problem.statement.changed(is_relaxation=is_own), problem.operands, problem.layout)
 
 
 def whole_answer(problem: Problem, soft: Answer, *, near: Tensor | None = None) -> Answer:

@@ -9,7 +9,7 @@ from torch_conrap.errors import Status
 from torch_conrap.frontend import arrays, plans
 from torch_conrap.frontend.options import OnFailure, Sense, Value
 from torch_conrap.frontend.posing import answer_of, minimiser
-from torch_conrap.functional.integers import WholeSolution, whole_answer
+from torch_conrap.functional.integers import WholeSolution, as_relaxation, whole_answer
 from torch_conrap.functional.solution import Solution
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.terms import Term
@@ -45,6 +45,7 @@ def solve_transport(
     senses = (row_sense, column_sense)
     plan = plans.pose(objective, (row_budget, column_budget), senses, options, lower=lower, upper=upper, labels={})
     problem = plans.problem_of(plan, warm_start)
+    problem = as_relaxation(problem) if integer else problem
     answer = answer_of(problem)
     if integer:
         answer = whole_answer(problem, answer, near=answer.x)

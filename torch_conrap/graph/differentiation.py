@@ -1,6 +1,6 @@
 """Derivatives of elementwise expressions, as further nodes of their graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from torch_conrap.graph.building import Builder
 from torch_conrap.graph.nodes import Node, in_order
@@ -42,24 +42,46 @@ def derivative(builder: Builder, result: Node, variable: Node) -> Node:
     zero = Symbol(builder, builder.constant(0.0))
     found = {variable: zero.lift(1.0)}
     for node in in_order([result]):
-        if node.is_boolean or node.op in ("sign", "floor") or not any(arg in found for arg in node.args):
-            continue
-        args = [Symbol(builder, arg) for arg in node.args]
-        tangents = [found.get(arg, zero) for arg in node.args]
-        if node.op == "where":
-            tangent = apply("where", args[0], *tangents[1:])
-        elif node.op in ("maximum", "at_least"):
-            tangent = apply("where", args[0] > args[1], *tangents)
-        elif node.op in ("minimum", "at_most"):
-            tangent = apply("where", args[0] < args[1], *tangents)
-        else:
-            parts = zip(_PARTIALS[node.op], node.args, tangents, strict=True)
-            tangent = sum(
-                (_chain(of(Symbol(builder, node), *args), inner) for of, arg, inner in parts if arg in found), zero
-            )
+        tangent = _tangent(builder, node, found, _chain)
         if not tangent.node.equals(0):
             found[node] = tangent
     return found.get(result, zero).node
+
+
+def sensitivity(builder: Builder, result: Node, counts: Callable[[Node], bool]) -> Node:
+    """Return a bound on how far ``result`` moves, per unit of relative error in each node that ``counts``."""
+    found: dict[Node, Symbol] = {}
+    for node in in_order([result]):
+        error = _tangent(builder, node, found, _spread)
+        if counts(node) and not node.is_boolean:
+            error = error + abs(Symbol(builder, node))
+        if not error.node.equals(0):
+            found[node] = error
+    return found[result].node if result in found else builder.constant(0.0)
+
+
+def _tangent(
+    builder: Builder, node: Node, found: Mapping[Node, Symbol], chain: Callable[[Symbol | float, Symbol], Symbol]
+) -> Symbol:
+    """Carry what is ``found`` for the arguments of a node over to the node."""
+    zero = Symbol(builder, builder.constant(0.0))
+    if node.is_boolean or node.op in ("sign", "floor") or not any(arg in found for arg in node.args):
+        return zero
+    args = [Symbol(builder, arg) for arg in node.args]
+    tangents = [found.get(arg, zero) for arg in node.args]
+    if node.op == "where":
+        return apply("where", args[0], *tangents[1:])
+    if node.op in ("maximum", "at_least"):
+        return apply("where", args[0] > args[1], *tangents)
+    if node.op in ("minimum", "at_most"):
+        return apply("where", args[0] < args[1], *tangents)
+    parts = zip(_PARTIALS[node.op], node.args, tangents, strict=True)
+    return sum((chain(of(Symbol(builder, node), *args), inner) for of, arg, inner in parts if arg in found), zero)
+
+
+def _spread(outer: Symbol | float, error: Symbol) -> Symbol:
+    """Multiply an error. A slope that is not finite, as that of a root at 0, counts for nothing."""
+    return apply("finite_or", error * abs(outer), 0.0)
 
 
 def _chain(outer: Symbol | float, inner: Symbol) -> Symbol:

@@ -213,6 +213,7 @@ FUNCTIONS: dict[str, Callable[..., Symbol]] = {
     "clamp_min": lambda x, min: _clamp(x, min=min),
     "clamp_max": lambda x, max: _clamp(x, max=max),
     "relu": lambda x, inplace=False: _clamp(x, min=0.0),
+    "heaviside": lambda x, values: apply("where", x == 0, values, x > 0),
     "square": lambda x: x * x,
     "reciprocal": lambda x: 1 / x,
     "rsqrt": lambda x: 1 / apply("sqrt", x),

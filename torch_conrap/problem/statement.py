@@ -36,6 +36,7 @@ class Statement(NamedTuple):
     num_segments: int | None = None
     group: Group = None
     coupling: Coupling | None = None
+    is_relaxation: bool = False  # of a problem in whole numbers, for which a jump between those does no harm
 
     def changed(self, **changes: Any) -> "Statement":
         """Do as ``_replace``, which the compiler of PyTorch 2.8 cannot follow."""

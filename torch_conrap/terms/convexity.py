@@ -12,6 +12,8 @@ from torch_conrap.graph.elementwise import epsilon, finite_or, tiny
 
 # How many roundings a user's formula may pile up.
 ROUNDINGS = 64
+# The rounding of a constant that a formula may hold, whatever the type of its problem.
+SINGLE = torch.finfo(torch.float32).eps
 
 
 class Curve(NamedTuple):
@@ -22,13 +24,20 @@ class Curve(NamedTuple):
     floor: Tensor
     ceiling: Tensor
     noise: Tensor  # how far cancellation may move any slope
+    size: Callable[[Tensor], Tensor] | None  # of what cancels in a value. None if the values need not fit the slopes
 
 
 class Flaw(NamedTuple):
-    """Two points between which the slope falls, or twice one at which the term is undefined. NaN for neither."""
+    """Two points between which the term is not convex, or twice one at which the term is undefined. NaN for neither."""
 
     one: Tensor
     other: Tensor
+
+
+class _Findings(NamedTuple):
+    flaw: Flaw
+    dent: Flaw  # the two probes whose values fit their slopes worst
+    depth: Tensor
 
 
 class _Walk(NamedTuple):
@@ -36,26 +45,43 @@ class _Walk(NamedTuple):
     last_point: Tensor
     last_slope: Tensor
     last_value: Tensor
-    flaw: Flaw
+    findings: _Findings
     done: Tensor
+
+
+class _Verdict(NamedTuple):
+    holds: Tensor
+    done: Tensor
+
+
+def confirmed(is_suspect: Tensor, test: Callable[[], Tensor]) -> Tensor:
+    """Return ``is_suspect & test()``. Unlike ``choose``, this skips the test on tensors too if nothing is suspect."""
+    start = _Verdict(is_suspect, ~is_suspect)
+    return iterate(lambda now: _Verdict(now.holds & test(), ~now.done), start).holds
 
 
 def find_flaw(curve: Curve, x: Tensor, scale: Tensor) -> Flaw:
     """Probe towards both bounds and towards the answer ``x``, from distances around ``scale`` and that of ``x``."""
     centre = torch.clamp(torch.zeros_like(x), curve.floor, curve.ceiling)
-    flaw = Flaw(x + torch.nan, x + torch.nan)
+    nowhere = Flaw(x + torch.nan, x + torch.nan)
+    found = _Findings(nowhere, nowhere, torch.zeros_like(x))
     for side, behind, ahead in ((1.0, curve.floor, curve.ceiling), (-1.0, curve.ceiling, curve.floor)):
         origin = finite_or(behind, centre)
         room = side * (ahead - origin)
         span = torch.maximum(torch.abs(x - origin), scale)
-        flaw = _walk(curve, flaw, origin, side, finite_or(0.97 * room, 15 * span), torch.minimum(span, room) / 64)
+        found = _walk(curve, found, origin, side, finite_or(0.97 * room, 15 * span), torch.minimum(span, room) / 64)
         # From a bound, this would repeat the walk above.
         start = torch.where(x == origin, 0.0, torch.minimum(0.9 * side * (ahead - x), 1.3 * scale))
-        flaw = _walk(curve, flaw, x, side, start, torch.minimum(start, torch.abs(x - origin)) / 16)
-    return flaw
+        found = _walk(curve, found, x, side, start, torch.minimum(start, torch.abs(x - origin)) / 16)
+    flaw, dent, depth = found
+    if (size := curve.size) is None:
+        return flaw
+    is_suspect = (depth > 0) & torch.isnan(flaw.one)
+    is_dented = confirmed(is_suspect, lambda: depth > ROUNDINGS * SINGLE * (size(dent.one) + size(dent.other)))
+    return Flaw(torch.where(is_dented, dent.one, flaw.one), torch.where(is_dented, dent.other, flaw.other))
 
 
-def _walk(curve: Curve, flaw: Flaw, origin: Tensor, side: float, start: Tensor, stop: Tensor) -> Flaw:
+def _walk(curve: Curve, earlier: _Findings, origin: Tensor, side: float, start: Tensor, stop: Tensor) -> _Findings:
     """Close in on ``origin`` from the distance ``start`` to ``stop``, comparing each slope with its neighbours."""
     base_value, base_slope = curve.value(origin), curve.slope(origin)
     rounding = ROUNDINGS * epsilon(origin)
@@ -79,15 +105,33 @@ def _walk(curve: Curve, flaw: Flaw, origin: Tensor, side: float, start: Tensor, 
         other = torch.where(is_undefined, point, other)
         found = ~torch.isnan(other)
 
-        # Values cancel too often to prove a bend. They hint at one closer in if they lie below the origin's tangent,
-        # or have levelled off.
+        # A convex function lies above its tangents.
+        inner_miss = torch.maximum(
+            _below_tangent(now.last_value, value, slope * (now.last_point - point)),
+            _below_tangent(value, now.last_value, now.last_slope * (point - now.last_point)),
+        )
+        base_miss = _below_tangent(base_value, value, slope * (origin - point))
+        depth = torch.maximum(inner_miss, base_miss)
+        is_deepest = depth > now.findings.depth
+        pair = Flaw(point, torch.where(inner_miss > base_miss, now.last_point, origin))
+        dent = Flaw(*[torch.where(is_deepest, new, old) for new, old in zip(pair, now.findings.dent, strict=True)])
+        flaw = Flaw(torch.where(found, point, torch.nan), other)
+
+        # Values hint at a bend closer in if they lie below the origin's tangent, or have levelled off.
         tangent = base_slope * side * now.distance
         hint = finite_or(base_value, 0.0) + tangent - value > rounding * (size + torch.abs(tangent))
         hint = hint | (100 * torch.abs(slope) * now.distance < finite_or(torch.abs(value - base_value), 0.0))
         distance = now.distance / torch.clamp(torch.sqrt(now.distance / stop) / 16, min=3.0)
         done = found | ~(distance > closest) | ((distance < stop) & ~hint)
-        return _Walk(distance, point, slope, value, Flaw(torch.where(found, point, torch.nan), other), done)
+        findings = _Findings(flaw, dent, torch.maximum(depth, now.findings.depth))
+        return _Walk(distance, point, slope, value, findings, done)
 
     unknown = base_slope + torch.nan
-    done = ~torch.isnan(flaw.one + torch.zeros_like(unknown)) | ~((start > closest) & (start < inf))
-    return iterate(step, _Walk(start, unknown, unknown, unknown, flaw, done)).flaw
+    done = ~torch.isnan(earlier.flaw.one + torch.zeros_like(unknown)) | ~((start > closest) & (start < inf))
+    return iterate(step, _Walk(start, unknown, unknown, unknown, earlier, done)).findings
+
+
+def _below_tangent(value: Tensor, touching: Tensor, rise: Tensor) -> Tensor:
+    """Return how far ``value`` lies below ``touching + rise``, beyond the least rounding of those two."""
+    depth = touching + rise - value - ROUNDINGS * SINGLE * (torch.abs(touching) + torch.abs(rise))
+    return finite_or(depth, 0.0)

@@ -1,5 +1,6 @@
 """A user's term as the text of its formulas. It compiles like a built-in term, with derivatives from the graph."""
 
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple, cast
 
@@ -8,8 +9,8 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.graph.building import Builder
-from torch_conrap.graph.differentiation import derivative
-from torch_conrap.graph.nodes import Node
+from torch_conrap.graph.differentiation import derivative, sensitivity
+from torch_conrap.graph.nodes import Node, in_order
 from torch_conrap.graph.symbols import Symbol, UntraceableError
 from torch_conrap.graph.tapes import Tape, replay, steps_of
 from torch_conrap.terms.base import Maker, Parameter, Requirements, Term, can_compile
@@ -17,6 +18,12 @@ from torch_conrap.terms.sums import Sum
 
 # Its lines are the header, the parameters, the facts, the steps and the results. Tabs separate the items of a line.
 HEADER = "Traced"
+_COMPARISONS = ("lt", "le", "eq", "ne")
+# The nodes whose rounding each size covers.
+_COUNTED: dict[str, Callable[[Node], bool]] = {
+    "size": lambda node: node.op != "constant",
+    "selected_size": lambda node: node.op == "where",
+}
 
 
 class Formulas(NamedTuple):
@@ -89,6 +96,16 @@ class Traced(Term):
 
     def maker(self) -> Maker:
         return cast(Maker, Formulas(self.text))
+
+    def switches(self, x: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """Return the fields of ``switches.Switches``."""
+        keys = _keys_of(self.text)
+        gaps, stairs = [[self._evaluate(key, x) for key in keys if key.startswith(kind)] for kind in ("gap", "stair")]
+        return gaps, stairs
+
+    def sizes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the fields of ``switches.Sizes``."""
+        return self._evaluate("size", x), self._evaluate("selected_size", x)
 
     def _evaluate(self, formula: str, x: Tensor | None = None) -> Tensor:
         steps, result = _tape_of(self.text, formula)
@@ -173,18 +190,53 @@ def _tape_of(text: str, formula: str) -> tuple[tuple[str, ...], str]:
 @lru_cache(maxsize=4096)
 def _simplified_tape(text: str, formula: str) -> tuple[tuple[str, ...], str]:
     """Return the steps of one formula alone, and the name of its result."""
-    builder = Builder(torch.float64)
-    results = _results(text)
-    inputs = {name: Symbol(builder, builder.input(name)).as_tensor() for name in ("x", *_input_names(text))}
-    symbols = replay(_items(text, 3), list(results.values()), inputs, inputs["x"])
-    nodes = {key: cast(Symbol, symbol).node for key, symbol in zip(results, symbols, strict=True)}
+    builder, nodes = _graph_of(text)
     variables = dict(zip(_items(text, 1), _input_names(text), strict=True))
 
     def node_of(key: str) -> Node:
         if key in nodes:
             return nodes[key]
+        if key in _COUNTED:
+            return sensitivity(builder, nodes["value"], _COUNTED[key])
         method, _, parameter = key.partition(" ")
         source = "value" if method in ("derivative", "value_partial") else "derivative"
         return derivative(builder, node_of(source), builder.input(variables[parameter] if parameter else "x"))
 
     return steps_of(node_of(formula))
+
+
+@lru_cache(maxsize=4096)
+def _keys_of(text: str) -> tuple[str, ...]:
+    return tuple(_graph_of(text)[1])
+
+
+def _graph_of(text: str) -> tuple[Builder, dict[str, Node]]:
+    """Return the node of each formula that the text holds, and of each switch of the value."""
+    builder = Builder(torch.float64)
+    results = _results(text)
+    inputs = {name: Symbol(builder, builder.input(name)).as_tensor() for name in ("x", *_input_names(text))}
+    symbols = replay(_items(text, 3), list(results.values()), inputs, inputs["x"])
+    nodes = {key: cast(Symbol, symbol).node for key, symbol in zip(results, symbols, strict=True)}
+    return builder, nodes | _switches(builder, nodes["value"])
+
+
+def _switches(builder: Builder, value: Node) -> dict[str, Node]:
+    """Return the gaps and the stairs. Among the gaps is all that can make another one turn back."""
+    x = builder.input("x")
+    moving = {x}
+    for node in in_order([value]):
+        if not moving.isdisjoint(node.args):
+            moving.add(node)
+    steps = [node for node in in_order([value]) if node in moving and node.op in (*_COMPARISONS, "sign", "floor")]
+    gaps: list[Node] = []
+    for node in in_order(steps):
+        if node not in moving or any(arg.is_boolean for arg in node.args):
+            continue
+        if node.op in (*_COMPARISONS, "maximum", "minimum", "at_least", "at_most"):
+            gaps.append(builder.apply("sub", *node.args))
+        elif node.op in ("sign", "abs", "pow", "cosh", "hypot") or (node.op == "mul" and moving.issuperset(node.args)):
+            gaps += [arg for arg in node.args if arg in moving]
+    slopes = [derivative(builder, gap, x) for gap in gaps]
+    gaps += [slope for slope in slopes if not derivative(builder, slope, x).equals(0)]
+    found = {"gap": dict.fromkeys(gaps), "stair": [node.args[0] for node in steps if node.op == "floor"]}
+    return {f"{kind} {at}": node for kind, nodes in found.items() for at, node in enumerate(nodes)}
