@@ -13,21 +13,36 @@ from torch_conrap.formulas import jumps
 from torch_conrap.formulas.passes import BROKEN_RULE
 from torch_conrap.formulas.search import Goal, Rules
 from torch_conrap.graph.control import iterate
-from torch_conrap.graph.elementwise import epsilon, finite_or, product, tiny
+from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, product, tiny
 from torch_conrap.problem.entries import Entries, within_reach
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.reductions import Reduction
 from torch_conrap.terms.base import Term, is_built_in, tilt_of
-from torch_conrap.terms.convexity import ROUNDINGS, Curve, Flaw, find_flaw
+from torch_conrap.terms.convexity import ROUNDINGS, Curve, Flaw, confirmed, find_flaw
 from torch_conrap.terms.slopes import longest_step
 from torch_conrap.terms.switches import sizes_of
 
 # What `_check` finds at an entry, in rising order of precedence.
-ON_A_SPIKE, NOT_STATIONARY, RUNS_AWAY, NOT_CONVEX = 1.0, 2.0, 3.0, 4.0
+ON_A_SPIKE, NOT_STATIONARY, NOT_CONVEX = 1.0, 2.0, 3.0
+# How closely the place where a slope vanishes is approached. A power below 16 has not underflowed that far from it.
+_APPROACH = 2.0**-12
 
 
-def _check(entries: Entries, x: Tensor, multiplier: Tensor, budget_scale: Tensor, rules: Rules) -> Tensor:
-    """Return the gravest fault of each entry of a problem with a user's term, or 0.
+class _Runaways(NamedTuple):
+    max_alone: Tensor  # 1 for an entry that fades, and that the budget lets run
+    max_up: Tensor  # for one that would raise the usage: 2 if it fades, and 1 if it is level
+    max_down: Tensor
+
+
+class _Findings(NamedTuple):
+    max_fault: Tensor
+    max_alone: Tensor
+    max_up: Tensor
+    max_down: Tensor
+
+
+def _check(entries: Entries, x: Tensor, multiplier: Tensor, budget_scale: Tensor, rules: Rules) -> _Findings:
+    """Return the gravest fault of each entry of a problem with a user's term, or 0, and whether it runs away.
 
     ``budget_scale`` is the size of the budget plus that of the usage.
     """
@@ -35,7 +50,6 @@ def _check(entries: Entries, x: Tensor, multiplier: Tensor, budget_scale: Tensor
     noises = [_slope_noise(entries, term) for term in entries.terms()]
     is_stationary = _is_stationary(entries, x, multiplier, scale, *noises)
     code = torch.where(is_stationary, torch.zeros_like(x), NOT_STATIONARY)
-    code = torch.where(_runs_away(entries, x, multiplier, rules), RUNS_AWAY, code)
     for term, noise in zip(entries.terms(), noises, strict=True):
         if not is_built_in(term.maker()):
             flaw = find_flaw(_curve(entries, term, noise, rules), x, scale)
@@ -43,7 +57,7 @@ def _check(entries: Entries, x: Tensor, multiplier: Tensor, budget_scale: Tensor
     for term in jumps.jumping_terms(entries):
         code = torch.where((code == 0) & jumps.rests_on_a_spike(entries, term, x, rules), ON_A_SPIKE, code)
         code = torch.where(torch.isnan(jumps.find_jump(entries, term, x, rules).one), code, NOT_CONVEX)
-    return entries.keep(code)
+    return _Findings(entries.keep(code), *_runaways(entries, x, multiplier, rules))
 
 
 def scale_of_budget(entries: Entries, reduction: Reduction, x: Tensor, budget: Tensor) -> Tensor:
@@ -57,10 +71,10 @@ def checked_status(
 ) -> Tensor:
     """Return the status of a problem after ``_check``. A term that is not convex also explains any other failure."""
     scale = scale_of_budget(entries, reduction, x, goal.budget)
-    max_fault = reduction.max(_check(entries, x, reduction.spread(multiplier), scale, rules))
+    max_fault, alone, up, down = reduction.total(_check(entries, x, reduction.spread(multiplier), scale, rules))
     is_optimal = status == float(Status.OPTIMAL)
     status = torch.where(is_optimal & (max_fault == NOT_STATIONARY), float(Status.NOT_CONVERGED), status)
-    has_no_minimum = max_fault == RUNS_AWAY
+    has_no_minimum = (alone > 0) | (up + down > 2)
     if not rules.is_relaxation:  # on the edge, no entry could leave its bound
         has_no_minimum = has_no_minimum | ((max_fault == ON_A_SPIKE) & (goal.edge == 0))
     status = torch.where(is_optimal & has_no_minimum, float(Status.UNBOUNDED), status)
@@ -139,30 +153,63 @@ class _Retreat(NamedTuple):
     done: Tensor
 
 
-def _runs_away(entries: Entries, x: Tensor, multiplier: Tensor, rules: Rules) -> Tensor:
-    """Tell which entries have stopped on their way to infinity only because their slope was rounded to nothing."""
-    objective = entries.objective
+class _Approach(NamedTuple):
+    distance: Tensor
+    stride: Tensor
+    pull: Tensor
+    done: Tensor
+
+
+def _runaways(entries: Entries, x: Tensor, multiplier: Tensor, rules: Rules) -> _Runaways:
+    """Find the entries that have stopped on their way to infinity only because their slope was rounded to nothing."""
     centre = entries.clamp(torch.zeros_like(x))
-    first_slope = entries.slope(objective, centre)
-    side = -torch.sign(first_slope)
+    side = torch.sign(x - centre)
     way = torch.abs(x - centre)
+    price = finite_or(multiplier, 0.0) if entries.has_linear_usage else torch.zeros_like(multiplier)
+
+    def pull_at(distance: Tensor) -> Tensor:
+        return -side * entries.gradient(centre + side * distance, price)
+
+    first_pull = pull_at(torch.zeros_like(way))
     last_slope, last_rate = (side * slope for slope in entries.slopes(entries.clamp(x + 1024 * side * way)))
-    is_open = torch.where(side > 0, entries.ceiling, -entries.floor) == inf
-    is_free = (last_rate == 0) | ((last_rate < 0) & (rules.lowest == 0)) | ((last_rate > 0) & (rules.highest == 0))
-    is_unpriced = (torch.abs(multiplier) <= 2 * tiny(x)) | (last_rate == 0)
-    may_run = is_open & is_free & is_unpriced & (side * (x - centre) > 0)
+    rise = last_slope + product(price, last_rate)
+    rounding = ROUNDINGS * epsilon(x) * (finite_or(torch.abs(first_pull), 0.0) + torch.abs(product(price, last_rate)))
+    is_open = entries.among_present((torch.where(side > 0, entries.ceiling, -entries.floor) == inf) & (side != 0))
+    faint = torch.clamp(1e-6 * first_pull, min=tiny(x) ** 0.25)
+    may_run = is_open & (first_pull > 0) & (rise <= 256 * faint + rounding)
 
     def retreat(now: _Retreat) -> _Retreat:
         distance = now.distance / 2
-        pull = -side * entries.slope(objective, centre + side * distance)
-        return _Retreat(distance, pull, (pull > 0) | ~(distance > tiny(x)))
+        pull = pull_at(distance)
+        return _Retreat(distance, pull, (pull > level) | ~(distance > tiny(x)))
+
+    def approach(now: _Approach) -> _Approach:
+        pull = pull_at(now.distance + now.stride)
+        distance = torch.where(pull > level, now.distance + now.stride, now.distance)
+        done = ~(now.stride > _APPROACH * distance)
+        return _Approach(distance, now.stride / 2, torch.where(pull > level, pull, now.pull), done)
 
     # A cost that is truly flat from some point on has a plain slope before it. One that fades has next to none.
+    level = ROUNDINGS * epsilon(x) * torch.abs(product(price, last_rate))
     distance, pull, _ = iterate(retreat, _Retreat(way, torch.zeros_like(way), ~may_run))
-    height = torch.abs(objective.value(centre + side * distance))
-    has_cancelled = (pull * distance < 1e-6 * height) & (pull < 1e-6 * torch.abs(first_slope))
-    never_rises = last_slope <= 256 * pull + ROUNDINGS * epsilon(x) * finite_or(torch.abs(first_slope), 0.0)
-    return may_run & (pull > 0) & never_rises & (has_cancelled | (pull < tiny(x) ** 0.25))
+
+    def is_lost_in_the_value() -> Tensor:
+        point = centre + side * distance
+        height = sizes_of(entries.objective, point).whole + torch.abs(product(price, entries.use(point)))
+        return pull * distance < 1e-6 * height
+
+    has_cancelled = confirmed(may_run & (pull < faint), is_lost_in_the_value)
+    last_pull = iterate(approach, _Approach(distance, distance / 2, pull, ~may_run | has_cancelled)).pull
+    has_underflowed = last_pull < tiny(x) ** 0.25
+    fades = may_run & (pull > 0) & (rise <= 256 * pull + rounding) & (has_cancelled | has_underflowed)
+
+    is_free = (last_rate == 0) | ((last_rate < 0) & (rules.lowest == 0)) | ((last_rate > 0) & (rules.highest == 0))
+    is_unpriced = (torch.abs(multiplier) <= 2 * tiny(x)) | (last_rate == 0)
+    # An entry that is level far out can make up for the usage of one that fades.
+    grade = indicator(is_open & (rise <= rounding) & rules.linear_usage, x)
+    grade = torch.where(fades & rules.linear_usage, 2.0, grade)
+    up, down = torch.where(last_rate > 0, grade, 0.0), torch.where(last_rate < 0, grade, 0.0)
+    return _Runaways(indicator(fades & is_free & is_unpriced, x), up, down)
 
 
 def kkt_residual(problem: Problem, answer: Answer) -> Tensor:

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from torch_conrap.errors import Status
-from torch_conrap.formulas import brackets, certificate, passes
+from torch_conrap.formulas import brackets, certificate, fading, passes
 from torch_conrap.formulas.dual import Dual
+from torch_conrap.formulas.response import respond
 from torch_conrap.formulas.search import Goal, Rules, Search
 from torch_conrap.graph.control import iterate
-from torch_conrap.graph.elementwise import epsilon, finite_or, tiny
+from torch_conrap.graph.elementwise import epsilon, finite_or, indicator, tiny
 from torch_conrap.problem.problem import Answer
 
 
@@ -47,6 +48,12 @@ def answer(dual: Dual, search: Search, *, is_last_try: bool) -> Answer:
     (x, status), plan = final_point(dual, search)
     if entries.user_terms():
         status = certificate.checked_status(entries, reduction, x, plan.multiplier, dual.goal, status, dual.rules)
+    if entries.user_terms() or len(entries.objective._parts()) > 1:
+        status = reduction.only_where(
+            (status == float(Status.OPTIMAL)) & plan.blends & (bracket.high - bracket.low <= 2 * tiny(x)),
+            lambda: torch.where(_count_adrift(dual) > 1, float(Status.NOT_CONVERGED), status),
+            status,
+        )
     if not is_last_try:
         # Between the ends of a wide last bracket a curved response is not a straight line.
         is_wide = ~(bracket.low_value - bracket.high_value <= epsilon(x) ** 0.5 * torch.abs(dual.budget))
@@ -63,6 +70,17 @@ def answer(dual: Dual, search: Search, *, is_last_try: bool) -> Answer:
     x = reduction.store("x", entries.keep(torch.where(reduction.spread(failed), nan, x)))
     multiplier = torch.where(failed, nan, torch.where(status == float(Status.EMPTY), 0.0, plan.multiplier))
     return Answer(x, multiplier, status, bracket.steps)
+
+
+def _count_adrift(dual: Dual) -> Tensor:
+    """Count the entries that still move fast where the multiplier underflows. Nothing says how several would share."""
+    entries = dual.entries
+    cost, rate = entries.slopes(entries.clamp(torch.zeros_like(entries.floor)))
+    multiplier = tiny(cost) * (-torch.sign(cost * rate) if entries.has_linear_usage else torch.ones_like(cost))
+    x = respond(entries, multiplier)
+    reach = torch.abs(multiplier * entries.slope(entries.usage, x)) * entries.compliance(x, multiplier)
+    is_adrift = entries.is_inside(x) & (reach > epsilon(x) ** 0.5 * torch.abs(x)) & (reach < torch.abs(x))
+    return dual.total(indicator(is_adrift, x))
 
 
 def final_point(dual: Dual, search: Search) -> tuple[Point, Plan]:
@@ -136,6 +154,9 @@ def _blend(dual: Dual, search: Search, plan: Plan, near: Tensor) -> _Blend:
         # Tied entries start nearest to 0 and all move the same way, so that no large values cancel.
         is_finite = reduction.spread(torch.isfinite(excess))
         start = passes.smallest_of_tied(entries, reduction.spread(plan.near), near, end, is_finite)
+        if fading.applies(entries):
+            faded = fading.between(entries, reduction, near, end, dual.budget, ~plan.blends)
+            start = torch.where(entries.objective.second_derivative(torch.zeros_like(near)) > 0, faded, start)
         excess = dual.total(entries.use(start)) - dual.budget
         has_passed = torch.sign(excess) == torch.sign(plan.far_excess)
         end = torch.where(reduction.spread(has_passed), near, end)

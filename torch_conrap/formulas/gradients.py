@@ -1,7 +1,7 @@
 """The passes of the backward rule over a solved batch, for reverse and for forward mode."""
 
 from collections.abc import Collection, Mapping
-from math import nan
+from math import inf, nan
 from typing import NamedTuple
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.errors import Status
 from torch_conrap.formulas import kkt
+from torch_conrap.formulas.search import MULTIPLIER_RANGE
 from torch_conrap.graph.control import choose
+from torch_conrap.graph.elementwise import detached, epsilon, finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.statement import BOX
@@ -35,6 +37,12 @@ class _WatchedMoments(NamedTuple):
     max_slope: Tensor
 
 
+class _Nearest(NamedTuple):
+    max_moving: Tensor
+    max_up: Tensor
+    max_down: Tensor
+
+
 class _System:
     """The linearised KKT system of a solved batch."""
 
@@ -42,7 +50,9 @@ class _System:
         self.reduction = problem.reduction()
         self.binding = (answer.multiplier != 0) | (problem.statement.sense == "==")
         self.entries = with_kinks(problem.entries())
-        self.kkt = kkt.Linearisation(self.entries, answer.x, self.reduction.spread(answer.multiplier))
+        multiplier = self.reduction.spread(answer.multiplier)
+        self.kkt = kkt.Linearisation(self.entries, answer.x, multiplier, may_shift=True)
+        self.sense = problem.statement.sense
         self.zero = torch.zeros_like(answer.multiplier)
         self.has_nan_input = answer.status == float(Status.NAN_INPUT)
         self.result_type = problem.statement.dtype
@@ -72,6 +82,38 @@ class _System:
             solved = choose(total - largest < negligible * total, fully_refined, lambda: first)
         return self.kkt.velocity(load, kkt.Balance(*map(spread, solved))), solved.shift + solved.step
 
+    def vertex_shares(self) -> Tensor:
+        """Return how ``x`` follows a binding linear budget where no entry is free to, and 0 in any other problem.
+
+        The entries that the least change of the multiplier would set free take it all. That is one side's derivative.
+        """
+        entries = self.entries
+        spread = self.reduction.spread
+        rate = entries.weights
+        up, down = (self._distance_to_release(way) for way in (1.0, -1.0))
+        is_moving = indicator(self.kkt.free & (rate != 0), self.kkt.x)
+        nearest = self.reduction.total(_Nearest(is_moving, -up, -down))
+        is_vertex = self.binding & (nearest.max_moving == 0)
+        distance = torch.where(spread(nearest.max_up >= nearest.max_down), up, down)
+        least = spread(torch.where(is_vertex, -torch.maximum(nearest.max_up, nearest.max_down), -inf))
+        is_released = (distance <= least) & (distance < inf)
+        # Entries that are set free together share as free ones do, so flat ones come first.
+        compliance = finite_or(detached(entries.compliance(self.kkt.x, self.kkt.multiplier)), inf)
+        pace = torch.where(is_released, rate * torch.clamp(compliance, tiny(up) ** 0.5, tiny(up) ** -0.5), 0.0)
+        total = self.reduction.sum(torch.where(is_released, rate * pace, 0.0))
+        return pace / spread(torch.where(total > 0, total, 1.0))
+
+    def _distance_to_release(self, way: float) -> Tensor:
+        """Return how far the multiplier must move before each entry changes its usage in that ``way``."""
+        entries = self.entries
+        x = self.kkt.x
+        rate = entries.weights
+        beside = x + way * torch.sign(rate) * (2 * epsilon(x) * torch.abs(x) + 8 * tiny(x))
+        price = -entries.objective.derivative(beside) / rate
+        lowest, highest = MULTIPLIER_RANGE[self.sense]
+        can_move = (beside > entries.floor) & (beside < entries.ceiling) & (price >= lowest) & (price <= highest)
+        return torch.where(entries.among_present(can_move), torch.abs(price - self.kkt.multiplier), inf)
+
     def poison(self, per_entry: Tensor) -> Tensor:
         """Put NaN in the entries of problems with NaN input. Those that take part show it in ``x``."""
         is_bad = self.has_nan_input
@@ -85,6 +127,9 @@ def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotange
     system = _System(problem, answer)
     demand = system.zero if cotangents.multiplier is None else cotangents.multiplier
     velocity, nu = system.velocity_and_nu(cotangents.x, demand)
+    if _moves_the_usage(system.entries, wanted):
+        shares = system.vertex_shares()
+        nu = nu + system.reduction.sum(torch.where(shares != 0, shares * cotangents.x, 0.0))
     nu_per_entry = system.reduction.spread(nu)
     per_entry = {
         _BUFFER + name: system.poison(system.kkt.gradient(name, cotangents.x, velocity, nu_per_entry))
@@ -108,15 +153,26 @@ def push_forward(problem: Problem, answer: Answer, tangents: Mapping[str, Tensor
         if name in BOX:
             carried = carried + torch.where(system.kkt.held_by(name), tangents[name], 0.0)
             continue
-        if name in system.kkt.on_kinks:
-            carried = carried + torch.where(system.kkt.on_kinks[name], tangents[name], 0.0)
+        if (pace := system.kkt.carrying_pace(name)) is not None:
+            carried = carried + torch.where(pace != 0, pace * tangents[name], 0.0)
         force, usage = system.kkt.sensitivity(name)
         load = load - force * torch.where(system.kkt.free, tangents[name], 0.0)
         if usage is not None:
             used = used + usage * system.entries.keep(tangents[name])
     demand = -system.reduction.sum(used + system.kkt.rated(carried))
-    velocity, nu = system.velocity_and_nu(load, demand + tangents["budget"] if "budget" in tangents else demand)
+    demand = demand + tangents["budget"] if "budget" in tangents else demand
+    velocity, nu = system.velocity_and_nu(load, demand)
+    if _moves_the_usage(system.entries, tangents):
+        shares = system.vertex_shares()
+        velocity = velocity + torch.where(shares != 0, shares * system.reduction.spread(demand), 0.0)
     return system.poison(velocity + carried), torch.where(system.has_nan_input, nan, nu)
+
+
+def _moves_the_usage(entries: Entries, names: Collection[str]) -> bool:
+    """Tell whether some operand can move a linear usage against its budget while no entry is free."""
+    places = entries.kinks()
+    moves = [not name.startswith("objective.") or name in places for name in names]
+    return entries.has_linear_usage and any(moves)
 
 
 def with_kinks(entries: Entries) -> Entries:

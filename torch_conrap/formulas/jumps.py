@@ -181,7 +181,12 @@ def _rounding(term: Term, one: Tensor, other: Tensor, rules: Rules) -> Tensor:
     whole, selected = map(torch.maximum, sizes_of(term, one), sizes_of(term, other))
     # Two formulas may meet only as well as a float32 constant or an approximation lets them, as in `softplus`.
     is_one_formula = _agree(term.derivative, one, other) & _agree(term.second_derivative, one, other)
-    return torch.clamp(rules.slack, max=2 * SINGLE) * whole + torch.where(is_one_formula, 0.0, 2 * SINGLE * selected)
+    return _grain(rules) * whole + torch.where(is_one_formula, 0.0, 2 * SINGLE * selected)
+
+
+def _grain(rules: Rules) -> Tensor:
+    """Return the rounding of the data. Half precision is computed in float32."""
+    return torch.clamp(rules.slack, max=2 * SINGLE)
 
 
 def _agree(function: Callable[[Tensor], Tensor], one: Tensor, other: Tensor) -> Tensor:
@@ -194,7 +199,7 @@ def _bends_down(entries: Entries, term: Term, place: Tensor, rules: Rules) -> Te
     least, most = box_of(entries)
     points = [torch.floor(place) + offset for offset in range(-2, 3)]
     values = [torch.where((point >= least) & (point <= most), term.value(point), torch.nan) for point in points]
-    rounding = torch.clamp(rules.slack, max=2 * SINGLE) * sizes_of(term, place).whole
+    rounding = _grain(rules) * sizes_of(term, place).whole
     steps = [after - before for before, after in pairwise(values)]
-    falls = [before - after > rounding + rules.rounding * finite_or(torch.abs(before), 0.0) for before, after in pairwise(steps)]
-    return reduce(or_, falls)
+    allowed = [rounding + rules.rounding * finite_or(torch.abs(step), 0.0) for step in steps]
+    return reduce(or_, [steps[at] - steps[at + 1] > allowed[at] for at in range(len(steps) - 1)])

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
+from torch_conrap.formulas import fading
 from torch_conrap.graph.elementwise import finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
 
@@ -51,12 +52,27 @@ def zero_outside(where: Tensor, value: Tensor) -> Tensor:
     return value if pytorch_state.surely_holds(where) and where.shape == value.shape else torch.where(where, value, 0.0)
 
 
+def held_in_place(entries: Entries, x: Tensor, multiplier: Tensor) -> Tensor:
+    """Return ``x``, in which an entry on a bound or a kink follows only that, even at a vertex."""
+    kinks = entries.kinks()
+    held = x
+    for name, is_on in list(entries.on_kinks(x, multiplier).items())[::-1]:
+        held = torch.where(is_on & entries.is_inside(x), kinks[name].place, held)
+    for bound in (entries.lower, entries.upper):
+        held = torch.where((x == bound) & (entries.lower != entries.upper), bound, held)
+    return held
+
+
 class Linearisation:
     """The KKT conditions around a solution. A failed problem's ``x`` is NaN, which puts it in no set."""
 
-    def __init__(self, entries: Entries, x: Tensor, multiplier: Tensor) -> None:
+    def __init__(self, entries: Entries, x: Tensor, multiplier: Tensor, *, may_shift: bool = False) -> None:
         self.entries = entries
         self.x = x
+        self._shift: Tensor | None = None
+        if may_shift and fading.applies(entries):
+            self._shift, multiplier = fading.shift_into_range(entries, x, multiplier)
+        self._cost_point = x if self._shift is None else x - self._shift
         self.multiplier = finite_or(multiplier, 0.0)
         self._builds_graph = isinstance(x, Tensor) and torch.is_grad_enabled()
 
@@ -72,7 +88,7 @@ class Linearisation:
         self.flat: Tensor | None = None
         self.compliance: Tensor | None = None  # None stands for 1, as it does for the rate
         if not entries.has_unit_curvature:
-            compliance = entries.compliance(x, multiplier)
+            compliance = entries.compliance(self._cost_point, multiplier)
             if not entries.is_well_conditioned:
                 self.free = self.free & (compliance > 0)
                 self.flat = self.free & (compliance > 1 / tiny(x))
@@ -120,7 +136,12 @@ class Linearisation:
             return -torch.ones_like(self.entries.floor), None
         safe, at = self._restricted(self.free)
         if role == "objective":
-            return torch.where(self.free, safe.objective.derivative_partial(parameter, at), 0.0), None
+            force = safe.objective.derivative_partial(parameter, at)
+            if self._shift is not None and parameter == "rate":  # the shift itself depends on it
+                force = (
+                    force + self._shift * safe.objective.second_derivative(at) / safe.objective.parameters()[parameter]
+                )
+            return torch.where(self.free, force, 0.0), None
         force = self.multiplier * torch.where(self.free, safe.usage.derivative_partial(parameter, at), 0.0)
         regular = self._solved() & (torch.abs(self.entries.usage.value_partial(parameter, self._usage_point)) < inf)
         safe, at = self._restricted(regular, self._usage_point)
@@ -130,8 +151,21 @@ class Linearisation:
         """Tell which entries the bound holds. Where both are equal, it is the one that the entry presses against."""
         entries = self.entries
         x = self.x
-        presses_up = (x == entries.upper) & ((x != entries.lower) | (entries.gradient(x, self.multiplier) < 0))
+        presses_up = (x == entries.upper) & (
+            (x != entries.lower) | (entries.gradient(self._cost_point, self.multiplier) < 0)
+        )
         return entries.among_present(presses_up if bound == "upper" else (x == entries.lower) & ~presses_up)
+
+    def carrying_pace(self, name: str) -> Tensor | None:
+        """Return how fast a term's parameter moves the entries that its kink, or the end of its domain, holds."""
+        if name in self.on_kinks:
+            return indicator(self.on_kinks[name], self.x)
+        entries = self.entries
+        role, parameter = name.split(".", 1)
+        pace = (entries.objective if role == "objective" else entries.usage)._end_partial(parameter, self.x)
+        if pace is None:
+            return None
+        return torch.where(self._solved() & (self.x != entries.lower) & (self.x != entries.upper), pace, 0.0)
 
     def gradient(self, name: str, cotangent: Tensor, velocity: Tensor, nu: Tensor) -> Tensor:
         """Return the gradient of a bound or of a term's parameter."""
@@ -141,8 +175,8 @@ class Linearisation:
             return velocity
         force, usage = self.sensitivity(name)
         gradient = velocity * -force
-        if name in self.on_kinks:
-            gradient = gradient + torch.where(self.on_kinks[name], cotangent - self.rated(nu), 0.0)
+        if (pace := self.carrying_pace(name)) is not None:
+            gradient = gradient + torch.where(pace != 0, pace * (cotangent - self.rated(nu)), 0.0)
         return gradient if usage is None else gradient - nu * usage
 
     def rated(self, value: Tensor) -> Tensor:
@@ -160,7 +194,7 @@ class Linearisation:
 
         Masking a formula's output is enough for its value, but its gradient would still be ``0 * inf``.
         """
-        x = self.x if x is None else x
+        x = self._cost_point if x is None else x
         if not self._builds_graph:
             return self.entries, x
 

@@ -226,6 +226,10 @@ def solve(problem: Problem, _: None) -> dict[str, Tensor]:
     outcome, stored = reduction.total_and_store(summands, {"x": x, "room": finite_or(most - x, 0.0)})
     lack = torch.where(low < high, budget - outcome.least, 0.0)
     status = torch.where((lack >= 0) & (lack <= outcome.most - outcome.least), zero, float(Status.NOT_CONVERGED))
+    if (decay := entries.objective_traits.decay) is not None:  # no two of its steps are equal, unless they have faded
+        is_adrift = entries.among_present((stored["room"] > 1) & (decay[0] * decay[1] != 0))
+        is_unsure = (reduction.sum(indicator(is_adrift, x)) > 1) & (lack > 0)
+        status = torch.where(is_unsure, float(Status.NOT_CONVERGED), status)
     status = torch.where(end.is_infeasible | (outcome.max_fault > 0), float(Status.INFEASIBLE), status)
     multiplier = torch.clamp(0.5 * low + 0.5 * high, lowest, highest)
     results = {"multiplier": multiplier, "status": status, "iterations": end.bracket.steps, "lack": lack}

@@ -15,6 +15,8 @@ from torch_conrap.problem.problem import Answer, Problem, widened
 from torch_conrap.problem.statement import BOX
 
 _SINGLE = torch.finfo(torch.float32)
+# A curvature is about the multiplier over x, so leave x half of the exponents that count as neither flat nor steep.
+_CURVATURE_MARGIN = (_SINGLE.tiny * _SINGLE.eps) ** -0.5
 
 
 def is_needed(problem: Problem, multiplier: Tensor, *, is_widened: bool) -> bool:
@@ -32,7 +34,7 @@ def is_needed(problem: Problem, multiplier: Tensor, *, is_widened: bool) -> bool
         return False
     may_wait = multiplier.is_cpu or statement.on_failure != "nan"
     if may_wait and pytorch_state.is_plain_eager(multiplier):
-        return bool(is_out_of_range(multiplier).any())
+        return bool(is_out_of_range(multiplier, _CURVATURE_MARGIN).any())
     return True
 
 

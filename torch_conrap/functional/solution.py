@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_conrap.coupled import results
 from torch_conrap.errors import Status
-from torch_conrap.formulas import certificate
+from torch_conrap.formulas import certificate, kkt
 from torch_conrap.functional import frames, inputs
 from torch_conrap.functional.summary import summary_of
 from torch_conrap.graph.elementwise import finite_or, nan_like
@@ -64,11 +64,14 @@ class Solution:
         is_widened = entries.user_terms() and problem.statement.can_compile()
         dtype = widest_float(problem.device) if is_widened else answer.x.dtype
         safe = entries.transformed(lambda value: torch.where(counted, value, 0.5).to(dtype), None)
-        x = torch.where(counted, answer.x, 0.5).to(dtype)
+        x = answer.x
+        if x.requires_grad and problem.statement.coupling is None and not self._is_whole:
+            x = kkt.held_in_place(entries, x, reduction.spread(answer.multiplier))
+        x = torch.where(counted, x, 0.5).to(dtype)
         cost = _with_finite_gradient(safe.objective.value, safe, safe.objective, x)
         use = _with_finite_gradient(safe.usage.value if safe.user_terms() else safe.use, safe, safe.usage, x)
         value, usage = reduction.sums([torch.where(counted, part, 0.0) for part in (cost, use)])
-        # Zero, but it gives the budget its gradient of -multiplier at a vertex too, where x has none.
+        # Zero, but it gives the budget its gradient of -multiplier at a vertex too, where x is held.
         excess = usage - finite_or(problem.budget(), 0.0)
         value = value + finite_or(_of_budget(problem, answer).detach(), 0.0) * torch.where(
             solved, excess - excess.detach(), 0.0

@@ -54,6 +54,11 @@ def within(x: Tensor, low: Tensor, high: Tensor) -> Tensor:
     return torch.clamp(x, low, high)
 
 
+def detached(value: Tensor) -> Tensor:
+    """Return ``value`` as a constant for autograd."""
+    return value.detach() if isinstance(value, Tensor) else value
+
+
 def indicator(condition: Tensor, like: Tensor) -> Tensor:
     """Return 1 where ``condition`` holds and 0 elsewhere."""
     return condition.to(like.dtype) if isinstance(condition, Tensor) else torch.where(condition, 1.0, 0.0)

@@ -34,6 +34,7 @@ class Traits(NamedTuple):
     is_sparse: bool = False  # a low score holds x at exactly 0
     order: "Tensor | float | None" = None  # the power of inverse(slope) that is about linear in the slope
     monomial: tuple[Tensor, Tensor] | None = None  # the term is scale * abs(x)**exponent
+    decay: tuple[Tensor, Tensor] | None = None  # the term is scale * exp(-rate * x), plus a straight line
     logarithm: tuple[Tensor, Tensor] | None = None  # the term is -scale * log(gain * x)
 
 
@@ -164,6 +165,16 @@ class Term:
     def _places(self) -> list[str]:
         """Return the names of the parameters that place the kinks. Unlike ``_kinks``, this needs no tensors."""
         return []
+
+    def _end_partial(self, name: str, x: Tensor) -> Tensor | None:
+        """Return how fast a parameter moves the end of the domain that ``x`` is on, or None if it moves no end."""
+        if is_built_in(self.maker()) or all([isinstance(end, (int, float)) for end in self.domain()]):  # noqa: C419
+            return None
+        return self._differentiate("_end_at", x, name)
+
+    def _end_at(self, x: Tensor) -> Tensor:
+        left, right = self.domain()
+        return torch.where(x == left, left, torch.where(x == right, right, torch.zeros_like(x)))
 
     def _unit_step(self, x: Tensor) -> Tensor | None:
         """Return ``value(x + 1) - value(x)`` if it has a form in which nothing cancels."""

@@ -24,7 +24,7 @@ class Curve(NamedTuple):
     floor: Tensor
     ceiling: Tensor
     noise: Tensor  # how far cancellation may move any slope
-    size: Callable[[Tensor], Tensor] | None  # of what cancels in a value. None if the values need not fit the slopes
+    size: Callable[[Tensor], Tensor] | None  # of what cancels in a value; None if values need not fit the slopes
 
 
 class Flaw(NamedTuple):

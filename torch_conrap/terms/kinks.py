@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torch_conrap.graph.elementwise import epsilon, tiny
+from torch_conrap.graph.elementwise import detached, epsilon, tiny
 from torch_conrap.terms.base import Kink, Parameter, Term
 
 
@@ -49,6 +49,9 @@ class AcrossKinks(Term):
     def _places(self) -> list[str]:
         return self.term._places()
 
+    def _end_partial(self, name: str, x: Tensor) -> Tensor | None:
+        return self.term._end_partial(name, x)
+
     def _patch(self, smooth: Tensor, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """Return ``smooth``, the derivative of ``function``, with the difference quotient at kinks."""
         with torch.no_grad():
@@ -58,4 +61,4 @@ class AcrossKinks(Term):
             explained = 8 * reach * torch.abs(self.term.second_derivative(x))
             is_kink = after - before > explained + epsilon(x) ** 0.5 * (torch.abs(before) + torch.abs(after))
             quotient = (function(right) - function(left)) / (right - left)
-        return torch.where(is_kink, quotient.detach() if isinstance(quotient, Tensor) else quotient, smooth)
+        return torch.where(is_kink, detached(quotient), smooth)

@@ -84,6 +84,9 @@ class Priced(Term):
     def _places(self) -> list[str]:
         return self.term._places()
 
+    def _end_partial(self, name: str, x: Tensor) -> Tensor | None:
+        return None if name == PRICE else self.term._end_partial(name, x)
+
     def _tilt(self) -> Tensor | None:
         tilt = tilt_of(self.term)
         return None if tilt is None else self.price * tilt

@@ -156,6 +156,15 @@ class Sum(Term):
     def _places(self) -> list[str]:
         return [_prefix(at) + name for at, part in enumerate(self.parts) for name in part._places()]
 
+    def _end_partial(self, name: str, x: Tensor) -> Tensor | None:
+        at, own_name = _located(name)
+        pace = self.parts[at]._end_partial(own_name, x)
+        if pace is None:
+            return None
+        for end in [end for part in self.parts[:at] for end in part.domain()]:  # of equal ends the first counts
+            pace = torch.where(x == end, 0.0, pace)
+        return pace
+
     def _tilt(self) -> Tensor | None:
         return _combined(add, [tilt_of(part) for part in self.parts])
 

@@ -138,7 +138,8 @@ def _watched_sizes(term: Term, x: Tensor) -> Sizes:
 
     def report(name: str, _: Sequence[Any], result: Tensor) -> None:
         def count(gradient: Tensor) -> None:
-            size = _per_entry(finite_or(torch.abs(gradient * result.detach()), 0.0), x)
+            hidden = 1.0 if name.startswith("special_") else 0.0  # `ndtr` is `1 + erf` inside
+            size = _per_entry(finite_or(torch.abs(gradient) * (torch.abs(result.detach()) + hidden), 0.0), x)
             coarseness = torch.finfo(result.dtype).eps / torch.finfo(x.dtype).eps
             sizes.whole.add_(coarseness * size)
             if name in ("where", "softplus"):

@@ -107,6 +107,13 @@ class Traced(Term):
         """Return the fields of ``switches.Sizes``."""
         return self._evaluate("size", x), self._evaluate("selected_size", x)
 
+    def _end_partial(self, name: str, x: Tensor) -> Tensor | None:
+        left, right = self.domain()
+        if isinstance(left, float) and isinstance(right, float):
+            return None
+        on_left, on_right = (self._evaluate(f"{end}_partial {name}", x) for end in ("left", "right"))
+        return torch.where(x == left, on_left, torch.where(x == right, on_right, 0.0))
+
     def _evaluate(self, formula: str, x: Tensor | None = None) -> Tensor:
         steps, result = _tape_of(self.text, formula)
         inputs = dict(zip(_input_names(self.text), self.values, strict=True)) | ({} if x is None else {"x": x})
@@ -199,7 +206,7 @@ def _simplified_tape(text: str, formula: str) -> tuple[tuple[str, ...], str]:
         if key in _COUNTED:
             return sensitivity(builder, nodes["value"], _COUNTED[key])
         method, _, parameter = key.partition(" ")
-        source = "value" if method in ("derivative", "value_partial") else "derivative"
+        source = {"derivative": "value", "second_derivative": "derivative"}.get(method, method.removesuffix("_partial"))
         return derivative(builder, node_of(source), builder.input(variables[parameter] if parameter else "x"))
 
     return steps_of(node_of(formula))

@@ -102,6 +102,9 @@ class Exponential(Tilted):
         factor = -self.rate if name == "scale" else self.scale * (self.rate * x - 1)
         return factor * torch.exp(self._exponent(x))
 
+    def _traits(self) -> Traits:
+        return Traits(decay=(self.scale, self.rate))
+
     def _exponent(self, x: Tensor) -> Tensor:
         # Under a zero scale an overflow would give 0 * inf.
         exponent = -self.rate * x
@@ -166,6 +169,13 @@ class Log(Tilted):
         # Measured from the end that is nearer the pole, the argument grows.
         growth = torch.abs(self.gain) / self._argument(torch.where(self.gain > 0, x, x + 1))
         return self.linear - self.scale * torch.sign(self.gain) * torch.log1p(growth)
+
+    def _end_partial(self, name: str, x: Tensor) -> Tensor | None:
+        if name not in ("shift", "gain"):
+            return None
+        is_on_end = x == self._pole()
+        pace = -1 / torch.where(is_on_end, self.gain, 1.0)
+        return torch.where(is_on_end, pace * x if name == "gain" else pace, 0.0)
 
     def _pole(self) -> Tensor:
         return -self.shift / self.gain

@@ -189,7 +189,7 @@ class _Gradients:
         role = BUDGET if name == "budget" else role
         if name in self.charged_names:
             charged = self.charged_names[name]
-            is_held = charged in BOX or charged in self.kkt.on_kinks
+            is_held = charged in BOX or self.kkt.carrying_pace(charged) is not None
             gradient = self.kkt.gradient(charged, self.cotangent, v, self.reaction if is_held else v)
             if role not in self.usages:
                 return gradient.expand(v.shape)

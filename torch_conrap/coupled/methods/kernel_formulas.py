@@ -77,6 +77,8 @@ def pull_back(problem: Problem, setting: tuple[Sequence[Block], Sequence[str]]) 
     compliance = kkt.compliances()
     unheld = torch.where(kkt.curved, cotangent, 0.0) * compliance
     flat = indicator(zero > 0 if kkt.flat is None else kkt.flat, zero)
+    for pace in map(kkt.carrying_pace, wanted):  # an entry that the end of its domain carries is left as well
+        flat = flat if pace is None else flat + torch.abs(pace)
     parts = [*rows.uses(entries, x), rows.uses(entries, unheld)[0], [flat]]
     (totals, sizes, right, (flats,)), gram = rows.sums(parts, rows.gram(rows.weights, compliance))
     tolerance = problem.named("tolerance")
