@@ -170,7 +170,7 @@ def _runaways(entries: Entries, x: Tensor, multiplier: Tensor, rules: Rules) -> 
     def pull_at(distance: Tensor) -> Tensor:
         return -side * entries.gradient(centre + side * distance, price)
 
-    first_pull = pull_at(torch.zeros_like(way))
+    first_pull = -side * entries.gradient(centre, price)
     last_slope, last_rate = (side * slope for slope in entries.slopes(entries.clamp(x + 1024 * side * way)))
     rise = last_slope + product(price, last_rate)
     rounding = ROUNDINGS * epsilon(x) * (finite_or(torch.abs(first_pull), 0.0) + torch.abs(product(price, last_rate)))

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torch_conrap.formulas.search import Rules
 from torch_conrap.formulas.whole_numbers import box_of
-from torch_conrap.graph.control import iterate
+from torch_conrap.graph.control import choose, iterate
 from torch_conrap.graph.elementwise import epsilon, finite_or, tiny
 from torch_conrap.problem.entries import Entries, within_reach
 from torch_conrap.terms.base import Term, is_built_in
@@ -76,8 +76,8 @@ def find_jump(entries: Entries, term: Term, x: Tensor, rules: Rules) -> Flaw:
             return _Gaps(*[gap + zero for gap in (*found.gaps, *steps)])
 
         low, root, high = _next_switch(gaps, now.start, end)
-        points = [now.side * finite_or(point, low) for point in (low, root, high)]
-        flaw = _jump_among(entries, term, points, value == inf, rules)
+        points = [now.side * point for point in (low, root, high)]
+        flaw = choose(high < inf, lambda: _jump_among(entries, term, points, value == inf, rules), lambda: now.flaw)
         has_ended = ~(high < end) | (now.stops >= most_stops)
         side = torch.where(has_ended, -1.0, now.side)
         start = torch.where(has_ended, -origin, high)
@@ -162,7 +162,7 @@ def _jump_among(entries: Entries, term: Term, points: list[Tensor], is_walled_in
     heights = []
     for (a, at_a), (b, at_b) in pairwise([(point, own.value(point)) for point in points]):
         top = torch.where(at_a > at_b, a, b)
-        height = torch.abs(at_b - at_a)
+        height = torch.abs(at_b - at_a) - _grain(rules) * finite_or(torch.abs(at_a), 0.0)
         counts = (top > entries.floor) & (top < entries.ceiling) & ((height < inf) | is_walled_in)
         heights.append(torch.where(counts & (height > 0), height, 0.0))
     height = torch.maximum(*heights) - 2 * steepest * torch.abs(right - left)

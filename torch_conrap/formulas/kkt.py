@@ -138,9 +138,8 @@ class Linearisation:
         if role == "objective":
             force = safe.objective.derivative_partial(parameter, at)
             if self._shift is not None and parameter == "rate":  # the shift itself depends on it
-                force = (
-                    force + self._shift * safe.objective.second_derivative(at) / safe.objective.parameters()[parameter]
-                )
+                rate = safe.objective.parameters()[parameter]
+                force = force + self._shift * safe.objective.second_derivative(at) / rate
             return torch.where(self.free, force, 0.0), None
         force = self.multiplier * torch.where(self.free, safe.usage.derivative_partial(parameter, at), 0.0)
         regular = self._solved() & (torch.abs(self.entries.usage.value_partial(parameter, self._usage_point)) < inf)
@@ -151,9 +150,8 @@ class Linearisation:
         """Tell which entries the bound holds. Where both are equal, it is the one that the entry presses against."""
         entries = self.entries
         x = self.x
-        presses_up = (x == entries.upper) & (
-            (x != entries.lower) | (entries.gradient(self._cost_point, self.multiplier) < 0)
-        )
+        falls = entries.gradient(self._cost_point, self.multiplier) < 0
+        presses_up = (x == entries.upper) & ((x != entries.lower) | falls)
         return entries.among_present(presses_up if bound == "upper" else (x == entries.lower) & ~presses_up)
 
     def carrying_pace(self, name: str) -> Tensor | None:

@@ -14,6 +14,8 @@ from torch_conrap.graph.elementwise import epsilon, finite_or, tiny
 ROUNDINGS = 64
 # The rounding of a constant that a formula may hold, whatever the type of its problem.
 SINGLE = torch.finfo(torch.float32).eps
+# The least share of a value by which it must miss a tangent to count.
+_DENT = ROUNDINGS * SINGLE
 
 
 class Curve(NamedTuple):
@@ -77,7 +79,7 @@ def find_flaw(curve: Curve, x: Tensor, scale: Tensor) -> Flaw:
     if (size := curve.size) is None:
         return flaw
     is_suspect = (depth > 0) & torch.isnan(flaw.one)
-    is_dented = confirmed(is_suspect, lambda: depth > ROUNDINGS * SINGLE * (size(dent.one) + size(dent.other)))
+    is_dented = confirmed(is_suspect, lambda: depth > _DENT * (size(dent.one) + size(dent.other)))
     return Flaw(torch.where(is_dented, dent.one, flaw.one), torch.where(is_dented, dent.other, flaw.other))
 
 
@@ -105,15 +107,14 @@ def _walk(curve: Curve, earlier: _Findings, origin: Tensor, side: float, start: 
         other = torch.where(is_undefined, point, other)
         found = ~torch.isnan(other)
 
-        # A convex function lies above its tangents.
-        inner_miss = torch.maximum(
-            _below_tangent(now.last_value, value, slope * (now.last_point - point)),
-            _below_tangent(value, now.last_value, now.last_slope * (point - now.last_point)),
-        )
-        base_miss = _below_tangent(base_value, value, slope * (origin - point))
-        depth = torch.maximum(inner_miss, base_miss)
-        is_deepest = depth > now.findings.depth
-        pair = Flaw(point, torch.where(inner_miss > base_miss, now.last_point, origin))
+        # The chord of a convex function is no steeper than its outer end, and no less steep than its inner one.
+        run, rise = now.last_point - point, now.last_value - value
+        outer_miss = torch.maximum(slope * run - rise, rise - now.last_slope * run)
+        inner_miss = value - base_value - slope * (point - origin)
+        is_outer = (outer_miss > inner_miss) | torch.isnan(inner_miss)
+        depth = torch.where(is_outer, outer_miss, inner_miss) - _DENT * (size + torch.abs(slope * point))
+        is_deepest = (depth > now.findings.depth) & (depth < inf)
+        pair = Flaw(point, torch.where(is_outer, now.last_point, origin))
         dent = Flaw(*[torch.where(is_deepest, new, old) for new, old in zip(pair, now.findings.dent, strict=True)])
         flaw = Flaw(torch.where(found, point, torch.nan), other)
 
@@ -123,15 +124,9 @@ def _walk(curve: Curve, earlier: _Findings, origin: Tensor, side: float, start: 
         hint = hint | (100 * torch.abs(slope) * now.distance < finite_or(torch.abs(value - base_value), 0.0))
         distance = now.distance / torch.clamp(torch.sqrt(now.distance / stop) / 16, min=3.0)
         done = found | ~(distance > closest) | ((distance < stop) & ~hint)
-        findings = _Findings(flaw, dent, torch.maximum(depth, now.findings.depth))
+        findings = _Findings(flaw, dent, torch.where(is_deepest, depth, now.findings.depth))
         return _Walk(distance, point, slope, value, findings, done)
 
     unknown = base_slope + torch.nan
     done = ~torch.isnan(earlier.flaw.one + torch.zeros_like(unknown)) | ~((start > closest) & (start < inf))
     return iterate(step, _Walk(start, unknown, unknown, unknown, earlier, done)).findings
-
-
-def _below_tangent(value: Tensor, touching: Tensor, rise: Tensor) -> Tensor:
-    """Return how far ``value`` lies below ``touching + rise``, beyond the least rounding of those two."""
-    depth = touching + rise - value - ROUNDINGS * SINGLE * (torch.abs(touching) + torch.abs(rise))
-    return finite_or(depth, 0.0)
