@@ -58,7 +58,7 @@ FADING = {
 }
 
 
-@pytest.mark.parametrize("name", slow_but(FADING, "together on a slope"))
+@pytest.mark.parametrize("name", slow_but(FADING, "together as values cancel"))
 def test_a_cost_that_only_fades_has_no_minimum(name):
     cost, sense = FADING[name]
     with pytest.raises(tc.UnboundedError):
@@ -83,6 +83,14 @@ def test_the_budget_still_holds_as_a_bound_moves_a_vertex():
 
     found = jacobian(solve, f64([1, 1, 1]))
     assert_near(found.sum(0), [0, 0, 0])
+
+
+def test_the_value_falls_by_the_multiplier_where_a_kink_holds_an_entry():
+    for kinked in (T.Absolute(2.0), T.Power(2.0, 1)):
+        budget = f64(1.0).requires_grad_()
+        found = tc.solve(T.SquaredDistance(f64([9, 1])) + kinked, budget, lower=-1, upper=1, backend="torch")
+        assert_near(found.x, [1, 0])
+        assert_near(torch.autograd.grad(found.value, budget)[0], -found.multiplier)
 
 
 class Shifted(T.Term):
@@ -110,7 +118,7 @@ ENDS = {
 
 
 @pytest.mark.parametrize("cap", slow_but([None, 1], None))
-@pytest.mark.parametrize("name", ENDS)
+@pytest.mark.parametrize("name", slow_but(ENDS, "Log", "a sum"))
 def test_an_entry_follows_the_end_of_its_domain(name, cap):
     def solve(shift):
         options = {"backend": "torch"} if cap is None else {"limits": [tc.Limit([0, 0.5, 0], at_most=cap)]}

@@ -134,8 +134,10 @@ IN_WHOLE_NUMBERS = {
 }
 
 
-@pytest.mark.parametrize("cap", slow_but([inf, 6], inf))
-@pytest.mark.parametrize("name", slow_but(IN_WHOLE_NUMBERS, "a fee"))
+@pytest.mark.parametrize(
+    ("name", "cap"),
+    [("a fee", inf), ("steps", inf), ("a fee in between", inf), pytest.param("steps", 6, marks=pytest.mark.slow)],
+)
 def test_in_whole_numbers_only_the_unit_steps_count(name, cap):
     cost = IN_WHOLE_NUMBERS[name]
     a, fee, budget = uniform(0.5, 2, 12, 3), uniform(0, 3, 12, 3), torch.arange(12.0).double()

@@ -12,7 +12,7 @@ from torch_conrap.errors import Status
 from torch_conrap.formulas import kkt
 from torch_conrap.formulas.search import MULTIPLIER_RANGE
 from torch_conrap.graph.control import choose
-from torch_conrap.graph.elementwise import detached, epsilon, finite_or, indicator, tiny
+from torch_conrap.graph.elementwise import detached, epsilon, finite_or, tiny
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.statement import BOX
@@ -37,12 +37,6 @@ class _WatchedMoments(NamedTuple):
     max_slope: Tensor
 
 
-class _Nearest(NamedTuple):
-    max_moving: Tensor
-    max_up: Tensor
-    max_down: Tensor
-
-
 class _System:
     """The linearised KKT system of a solved batch."""
 
@@ -57,8 +51,8 @@ class _System:
         self.has_nan_input = answer.status == float(Status.NAN_INPUT)
         self.result_type = problem.statement.dtype
 
-    def velocity_and_nu(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor]:
-        """Return ``v`` and ``nu``."""
+    def velocity_and_nu(self, load: Tensor, demand: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return ``v`` and ``nu``, and whether the budget binds with no free entry to use it."""
         spread = self.reduction.spread
 
         def refined(solved: kkt.Balance) -> kkt.Balance:
@@ -71,36 +65,40 @@ class _System:
 
         summands = self.kkt.moments(load, None)
         if self.entries.is_well_conditioned or isinstance(load, Tensor):
-            first = kkt.balance(self.reduction.total(summands), self.zero, demand, self.binding)
+            totals = self.reduction.total(summands)
+            first = kkt.balance(totals, self.zero, demand, self.binding)
             solved = first if self.entries.is_well_conditioned else fully_refined()
         else:
             # Only an entry that outweighs all others together, by far, makes the rounding of nu matter.
             *moments, largest = self.reduction.total(_WatchedMoments(*summands, summands.slope))
-            total = kkt.Moments(*moments).slope
-            first = kkt.balance(kkt.Moments(*moments), self.zero, demand, self.binding)
+            totals = kkt.Moments(*moments)
+            first = kkt.balance(totals, self.zero, demand, self.binding)
             negligible = 2.0**-4 if load.dtype == self.result_type else 2.0**-24
-            solved = choose(total - largest < negligible * total, fully_refined, lambda: first)
-        return self.kkt.velocity(load, kkt.Balance(*map(spread, solved))), solved.shift + solved.step
+            solved = choose(totals.slope - largest < negligible * totals.slope, fully_refined, lambda: first)
+        is_vertex = self.binding & (totals.slope == 0) & (totals.flat_slope == 0)
+        return self.kkt.velocity(load, kkt.Balance(*map(spread, solved))), solved.shift + solved.step, is_vertex
 
-    def vertex_shares(self) -> Tensor:
-        """Return how ``x`` follows a binding linear budget where no entry is free to, and 0 in any other problem.
+    def needs_vertex_rule(self, names: Collection[str], is_vertex: Tensor) -> bool:
+        """Tell whether some operand may move a linear usage against its budget while no entry is free."""
+        kinks = self.entries.kinks()
+        moves = any(name in kinks or not name.startswith("objective.") for name in names)
+        return moves and self.entries.has_linear_usage and not pytorch_state.surely_holds(~is_vertex)
+
+    def vertex_shares(self, is_vertex: Tensor) -> Tensor:
+        """Return how ``x`` follows the budget at a vertex, and 0 in any other problem.
 
         The entries that the least change of the multiplier would set free take it all. That is one side's derivative.
         """
-        entries = self.entries
         spread = self.reduction.spread
-        rate = entries.weights
         up, down = (self._distance_to_release(way) for way in (1.0, -1.0))
-        is_moving = indicator(self.kkt.free & (rate != 0), self.kkt.x)
-        nearest = self.reduction.total(_Nearest(is_moving, -up, -down))
-        is_vertex = self.binding & (nearest.max_moving == 0)
-        distance = torch.where(spread(nearest.max_up >= nearest.max_down), up, down)
-        least = spread(torch.where(is_vertex, -torch.maximum(nearest.max_up, nearest.max_down), -inf))
+        least_up, least_down = (-most for most in self.reduction.maxima([-up, -down]))
+        distance = torch.where(spread(least_up <= least_down), up, down)
+        least = spread(torch.where(is_vertex, torch.minimum(least_up, least_down), -inf))
         is_released = (distance <= least) & (distance < inf)
         # Entries that are set free together share as free ones do, so flat ones come first.
-        compliance = finite_or(detached(entries.compliance(self.kkt.x, self.kkt.multiplier)), inf)
-        pace = torch.where(is_released, rate * torch.clamp(compliance, tiny(up) ** 0.5, tiny(up) ** -0.5), 0.0)
-        total = self.reduction.sum(torch.where(is_released, rate * pace, 0.0))
+        compliance = finite_or(detached(self.entries.compliance(self.kkt.x, self.kkt.multiplier)), inf)
+        pace = self.kkt.rated(torch.where(is_released, torch.clamp(compliance, tiny(up) ** 0.5, tiny(up) ** -0.5), 0.0))
+        total = self.reduction.sum(self.kkt.rated(pace))
         return pace / spread(torch.where(total > 0, total, 1.0))
 
     def _distance_to_release(self, way: float) -> Tensor:
@@ -126,10 +124,14 @@ def pull_back(problem: Problem, answer: Answer, wanted: Collection[str], cotange
     """Return the gradient of each wanted operand, in the broadcast shape."""
     system = _System(problem, answer)
     demand = system.zero if cotangents.multiplier is None else cotangents.multiplier
-    velocity, nu = system.velocity_and_nu(cotangents.x, demand)
-    if _moves_the_usage(system.entries, wanted):
-        shares = system.vertex_shares()
-        nu = nu + system.reduction.sum(torch.where(shares != 0, shares * cotangents.x, 0.0))
+    velocity, nu, is_vertex = system.velocity_and_nu(cotangents.x, demand)
+
+    def at_vertex() -> Tensor:
+        shares = system.vertex_shares(is_vertex)
+        return system.reduction.sum(shares * torch.where(shares != 0, cotangents.x, 0.0))
+
+    if system.needs_vertex_rule(wanted, is_vertex):
+        nu = choose(is_vertex, at_vertex, lambda: nu)
     nu_per_entry = system.reduction.spread(nu)
     per_entry = {
         _BUFFER + name: system.poison(system.kkt.gradient(name, cotangents.x, velocity, nu_per_entry))
@@ -161,18 +163,11 @@ def push_forward(problem: Problem, answer: Answer, tangents: Mapping[str, Tensor
             used = used + usage * system.entries.keep(tangents[name])
     demand = -system.reduction.sum(used + system.kkt.rated(carried))
     demand = demand + tangents["budget"] if "budget" in tangents else demand
-    velocity, nu = system.velocity_and_nu(load, demand)
-    if _moves_the_usage(system.entries, tangents):
-        shares = system.vertex_shares()
-        velocity = velocity + torch.where(shares != 0, shares * system.reduction.spread(demand), 0.0)
+    velocity, nu, is_vertex = system.velocity_and_nu(load, demand)
+    if system.needs_vertex_rule(tangents, is_vertex):
+        shares = system.vertex_shares(is_vertex)
+        velocity = velocity + shares * torch.where(shares != 0, system.reduction.spread(demand), 0.0)
     return system.poison(velocity + carried), torch.where(system.has_nan_input, nan, nu)
-
-
-def _moves_the_usage(entries: Entries, names: Collection[str]) -> bool:
-    """Tell whether some operand can move a linear usage against its budget while no entry is free."""
-    places = entries.kinks()
-    moves = [not name.startswith("objective.") or name in places for name in names]
-    return entries.has_linear_usage and any(moves)
 
 
 def with_kinks(entries: Entries) -> Entries:

@@ -17,6 +17,7 @@ from torch_conrap import pytorch_state
 from torch_conrap.formulas import fading
 from torch_conrap.graph.elementwise import finite_or, indicator, tiny
 from torch_conrap.problem.entries import Entries
+from torch_conrap.terms.base import traits_of
 
 
 class Moments(NamedTuple):
@@ -56,6 +57,9 @@ def held_in_place(entries: Entries, x: Tensor, multiplier: Tensor) -> Tensor:
     """Return ``x``, in which an entry on a bound or a kink follows only that, even at a vertex."""
     kinks = entries.kinks()
     held = x
+    traits = [traits_of(part) for part in entries.objective._parts()]
+    if any([own.is_absolute or own.monomial is not None for own in traits]):  # noqa: C419
+        held = torch.where(entries.compliance(x, multiplier) == 0, x.detach(), x)  # a power declares no kink at 0
     for name, is_on in list(entries.on_kinks(x, multiplier).items())[::-1]:
         held = torch.where(is_on & entries.is_inside(x), kinks[name].place, held)
     for bound in (entries.lower, entries.upper):

@@ -81,7 +81,7 @@ def _tangent(
 
 def _spread(outer: Symbol | float, error: Symbol) -> Symbol:
     """Multiply an error. A slope that is not finite, as that of a root at 0, counts for nothing."""
-    return apply("finite_or", error * abs(outer), 0.0)
+    return apply("finite_or", abs(error * outer), 0.0)
 
 
 def _chain(outer: Symbol | float, inner: Symbol) -> Symbol:
