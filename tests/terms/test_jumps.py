@@ -55,6 +55,12 @@ def test_the_error_names_the_entry_and_the_points(backend):
         tc.solve(T.Custom(with_fee, f64([0, 7])), 1, lower=0, upper=4, backend=backend)
 
 
+def test_an_untraced_jump_is_found_in_inference_mode():
+    term = T.Custom(lambda x, fee: (x - 2) ** 2 + fee * x.ceil(), f64([0, 1]))
+    with torch.inference_mode(), pytest.raises(tc.InvalidProblemError, match="entry 1 jumps"):
+        tc.solve(term, 1, lower=0, upper=4)
+
+
 class Fee(T.Term):
     fee: torch.Tensor
 

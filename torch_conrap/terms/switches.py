@@ -134,16 +134,16 @@ def _watched_sizes(term: Term, x: Tensor) -> Sizes:
     if can_compile(term.maker()):
         return Sizes(torch.zeros_like(x), torch.zeros_like(x))
     x = _at_full_shape(term, x)
-    sizes = Sizes(torch.zeros_like(x), torch.zeros_like(x))
+    whole, selected = [torch.zeros_like(x)], [torch.zeros_like(x)]
 
     def report(name: str, _: Sequence[Any], result: Tensor) -> None:
         def count(gradient: Tensor) -> None:
             hidden = 1.0 if name.startswith("special_") else 0.0  # `ndtr` is `1 + erf` inside
             size = _per_entry(finite_or(torch.abs(gradient) * (torch.abs(result.detach()) + hidden), 0.0), x)
             coarseness = torch.finfo(result.dtype).eps / torch.finfo(x.dtype).eps
-            sizes.whole.add_(coarseness * size)
+            whole.append(coarseness * size)
             if name in ("where", "softplus"):
-                sizes.selected.add_(size)
+                selected.append(size)
 
         if result.requires_grad:
             result.register_hook(count)
@@ -153,7 +153,7 @@ def _watched_sizes(term: Term, x: Tensor) -> Sizes:
             return term.maker()(*parameters).value(x)
 
     partial_derivative(value, 0, x, *[parameter.detach() for parameter in term.parameters().values()])
-    return sizes
+    return Sizes(reduce(add, whole), reduce(add, selected))
 
 
 def _at_full_shape(term: Term, x: Tensor) -> Tensor:
