@@ -5,6 +5,7 @@ from math import inf
 
 import pytest
 import torch
+from torch.fx.experimental.proxy_tensor import make_fx
 from torch.nn import functional
 
 import torch_conrap as tc
@@ -59,6 +60,15 @@ def test_an_untraced_jump_is_found_in_inference_mode():
     term = T.Custom(lambda x, fee: (x - 2) ** 2 + fee * x.ceil(), f64([0, 1]))
     with torch.inference_mode(), pytest.raises(tc.InvalidProblemError, match="entry 1 jumps"):
         tc.solve(term, 1, lower=0, upper=4)
+
+
+def test_a_compiled_call_refuses_a_jump_that_could_change_its_answer():
+    def statuses(low, high):
+        term = T.Custom(lambda x, low, high: (x - 2) ** 2 + low * (x > 0) + high * (x > 3), low, high)
+        return tc.solve(term, 1, lower=0, upper=4, on_failure="nan", backend="torch").status
+
+    low, high = f64([[0, 0], [0, 1e-3], [0, 0], [0, 0]]), f64([[0, 0], [0, 0], [0, -1e-3], [0, 1e-3]])
+    assert make_fx(statuses)(low, high)(low, high).tolist() == [OPTIMAL, INVALID, INVALID, OPTIMAL]
 
 
 class Fee(T.Term):

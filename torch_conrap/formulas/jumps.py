@@ -77,7 +77,7 @@ def find_jump(entries: Entries, term: Term, x: Tensor, rules: Rules) -> Flaw:
 
         low, root, high = _next_switch(gaps, now.start, end)
         points = [now.side * point for point in (low, root, high)]
-        flaw = choose(high < inf, lambda: _jump_among(entries, term, points, value == inf, rules), lambda: now.flaw)
+        flaw = choose(high < inf, lambda: _jump_among(entries, term, points, x, rules), lambda: now.flaw)
         has_ended = ~(high < end) | (now.stops >= most_stops)
         side = torch.where(has_ended, -1.0, now.side)
         start = torch.where(has_ended, -origin, high)
@@ -151,19 +151,23 @@ def _secant_root(one: Tensor, other: Tensor, at_one: Tensor, at_other: Tensor) -
     return torch.where(torch.abs(at_one) < torch.abs(at_other), one - at_one * pace, other - at_other * pace)
 
 
-def _jump_among(entries: Entries, term: Term, points: list[Tensor], is_walled_in: Tensor, rules: Rules) -> Flaw:
+def _jump_among(entries: Entries, term: Term, points: list[Tensor], x: Tensor, rules: Rules) -> Flaw:
     """Return the neighbours among three close points whose values differ by more than slopes and rounding explain.
 
-    A jump up onto a bound is convex. So is one to infinity, unless the answer ``is_walled_in`` there.
+    A jump up onto a bound is convex. So is one to infinity, unless the answer ``x`` lies there.
     """
     own = _own_parts(term)
     left, root, right = points
     steepest = torch.maximum(*[finite_or(torch.abs(own.derivative(point)), 0.0) for point in (left, right)])
+    is_walled_in = own.value(x) == inf
     heights = []
     for (a, at_a), (b, at_b) in pairwise([(point, own.value(point)) for point in points]):
         top = torch.where(at_a > at_b, a, b)
         height = torch.abs(at_b - at_a) - _grain(rules) * finite_or(torch.abs(at_a), 0.0)
         counts = (top > entries.floor) & (top < entries.ceiling) & ((height < inf) | is_walled_in)
+        if rules.may_be_exported:  # a jump up on the way out from x leaves that the best point
+            rise_outwards = torch.where((b - a) * (x - a) > 0, at_a - at_b, at_b - at_a)
+            counts = counts & (rise_outwards < 0)
         heights.append(torch.where(counts & (height > 0), height, 0.0))
     height = torch.maximum(*heights) - 2 * steepest * torch.abs(right - left)
 

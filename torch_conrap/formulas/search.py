@@ -30,6 +30,7 @@ class Rules(NamedTuple):
     linear_usage: Tensor
     piecewise_linear: Tensor  # whether the usage is so in the multiplier
     is_relaxation: bool
+    may_be_exported: bool
 
 
 class Goal(NamedTuple):
@@ -65,7 +66,7 @@ def rules_for(problem: Problem, entries: Entries) -> Rules:
     numbers = (*MULTIPLIER_RANGE[statement.sense], tolerance, rounding, slack, promise)
     flags = (entries.has_linear_usage, entries.has_linear_usage and entries.is_piecewise_linear)
     fields = [*(zero + number for number in numbers), *(zero == 0 if flag else zero > 0 for flag in flags)]
-    return Rules._make([*fields, statement.is_relaxation])
+    return Rules._make([*fields, statement.is_relaxation, statement.may_be_exported])
 
 
 def set_goal(survey: passes.Survey, budget: Tensor, rules: Rules) -> Goal:

@@ -65,7 +65,7 @@ class Solution:
         dtype = widest_float(problem.device) if is_widened else answer.x.dtype
         safe = entries.transformed(lambda value: torch.where(counted, value, 0.5).to(dtype), None)
         x = answer.x
-        if x.requires_grad and problem.statement.coupling is None and not self._is_whole:
+        if problem.statement.coupling is None and not self._is_whole:
             x = kkt.held_in_place(entries, x, reduction.spread(answer.multiplier))
         x = torch.where(counted, x, 0.5).to(dtype)
         cost = _with_finite_gradient(safe.objective.value, safe, safe.objective, x)

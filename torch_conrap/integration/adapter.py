@@ -18,6 +18,7 @@ from torch_conrap.problem.coupling import Caption, Coupling, LimitForm
 from torch_conrap.problem.problem import Operand, Problem
 from torch_conrap.problem.statement import Statement, operand_names
 from torch_conrap.terms import makers
+from torch_conrap.terms.base import is_built_in
 
 Item = TypeVar("Item")
 
@@ -147,6 +148,7 @@ def from_arguments(flat: Sequence[Any]) -> Problem:
         given.resolution,
         None if operands["segments"] is None else given.num_segments,
         coupling=coupling,
+        may_be_exported=not (is_built_in(objective) and is_built_in(usage)),
     )
     return Problem(statement, operands)
 

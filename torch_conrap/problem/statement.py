@@ -37,6 +37,7 @@ class Statement(NamedTuple):
     group: Group = None
     coupling: Coupling | None = None
     is_relaxation: bool = False  # of a problem in whole numbers, for which a jump between those does no harm
+    may_be_exported: bool = False  # with a user's term, so it must go on running if a jump leaves its answer right
 
     def changed(self, **changes: Any) -> "Statement":
         """Do as ``_replace``, which the compiler of PyTorch 2.8 cannot follow."""
