@@ -62,13 +62,25 @@ def test_an_untraced_jump_is_found_in_inference_mode():
         tc.solve(term, 1, lower=0, upper=4)
 
 
-def test_a_compiled_call_refuses_a_jump_that_could_change_its_answer():
+def test_a_recorded_call_refuses_any_jump_and_an_old_one_those_that_could_change_its_answer():
     def statuses(low, high):
         term = T.Custom(lambda x, low, high: (x - 2) ** 2 + low * (x > 0) + high * (x > 3), low, high)
         return tc.solve(term, 1, lower=0, upper=4, on_failure="nan", backend="torch").status
 
     low, high = f64([[0, 0], [0, 1e-3], [0, 0], [0, 0]]), f64([[0, 0], [0, 0], [0, -1e-3], [0, 1e-3]])
-    assert make_fx(statuses)(low, high)(low, high).tolist() == [OPTIMAL, INVALID, INVALID, OPTIMAL]
+    program = make_fx(statuses)(low, high)
+    assert program(low, high).tolist() == [OPTIMAL, INVALID, INVALID, INVALID]
+    (call,) = program.graph.find_nodes(op="call_function", target=torch.ops.torch_conrap.solve.default)
+    call.args = call.args[:-1]  # as before format 9
+    program.recompile()
+    assert program(low, high).tolist() == [OPTIMAL, INVALID, INVALID, OPTIMAL]
+
+
+def test_a_recorded_call_in_whole_numbers_allows_a_jump_between_them():
+    def seats(scale):
+        return tc.solve_integer(T.Custom(IN_WHOLE_NUMBERS["a fee in between"], scale, 1.0), 3, backend="torch").x
+
+    assert make_fx(seats)(f64([1, 2]))(f64([2, 1])).tolist() == [1, 2]
 
 
 class Fee(T.Term):

@@ -116,7 +116,8 @@ def _nonconvexity(problem: Problem, index: tuple[int, ...]) -> str | None:
     """Say where a user's term curves the wrong way. The probes depend on the point that was refused: find it again."""
     if not problem.entries().user_terms():
         return None
-    problem = problem.in_float64()  # as the try that gave the verdict
+    wide = problem.in_float64()  # as the try that gave the verdict
+    problem = Problem(wide.statement, wide.operands, problem.layout)
     statement = problem.statement
     entries = problem.entries()
     rules = search.rules_for(problem, entries)

@@ -165,7 +165,7 @@ def _jump_among(entries: Entries, term: Term, points: list[Tensor], x: Tensor, r
         top = torch.where(at_a > at_b, a, b)
         height = torch.abs(at_b - at_a) - _grain(rules) * finite_or(torch.abs(at_a), 0.0)
         counts = (top > entries.floor) & (top < entries.ceiling) & ((height < inf) | is_walled_in)
-        if rules.may_be_exported:  # a jump up on the way out from x leaves that the best point
+        if rules.allows_harmless_jumps:  # a jump up on the way out from x leaves that the best point
             rise_outwards = torch.where((b - a) * (x - a) > 0, at_a - at_b, at_b - at_a)
             counts = counts & (rise_outwards < 0)
         heights.append(torch.where(counts & (height > 0), height, 0.0))

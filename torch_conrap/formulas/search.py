@@ -13,6 +13,7 @@ from torch_conrap.graph.control import choose
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.problem import Problem
+from torch_conrap.problem.statement import BETWEEN_WHOLE_NUMBERS, HARMLESS_JUMPS
 
 # The multipliers that each sense allows.
 MULTIPLIER_RANGE = {"==": (-inf, inf), "<=": (0.0, inf), ">=": (-inf, 0.0)}
@@ -30,7 +31,7 @@ class Rules(NamedTuple):
     linear_usage: Tensor
     piecewise_linear: Tensor  # whether the usage is so in the multiplier
     is_relaxation: bool
-    may_be_exported: bool
+    allows_harmless_jumps: bool
 
 
 class Goal(NamedTuple):
@@ -66,7 +67,7 @@ def rules_for(problem: Problem, entries: Entries) -> Rules:
     numbers = (*MULTIPLIER_RANGE[statement.sense], tolerance, rounding, slack, promise)
     flags = (entries.has_linear_usage, entries.has_linear_usage and entries.is_piecewise_linear)
     fields = [*(zero + number for number in numbers), *(zero == 0 if flag else zero > 0 for flag in flags)]
-    return Rules._make([*fields, statement.is_relaxation, statement.may_be_exported])
+    return Rules._make([*fields, statement.jumps == BETWEEN_WHOLE_NUMBERS, statement.jumps == HARMLESS_JUMPS])
 
 
 def set_goal(survey: passes.Survey, budget: Tensor, rules: Rules) -> Goal:

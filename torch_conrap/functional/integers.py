@@ -22,6 +22,7 @@ from torch_conrap.graph.elementwise import nan_like
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem import captured_tensors, tables
 from torch_conrap.problem.problem import Answer, Problem, widened
+from torch_conrap.problem.statement import BETWEEN_WHOLE_NUMBERS
 from torch_conrap.terms import Term
 from torch_conrap.terms.base import is_built_in
 
@@ -54,8 +55,9 @@ def solve_integer(
 
 def as_relaxation(problem: Problem) -> Problem:
     """Return a problem in which a jump in a user's term counts only if it shows at whole numbers."""
-    is_own = not is_built_in(problem.statement.objective)
-    return Problem(problem.statement.changed(is_relaxation=is_own), problem.operands, problem.layout)
+    if is_built_in(problem.statement.objective):
+        return problem
+    return Problem(problem.statement.changed(jumps=BETWEEN_WHOLE_NUMBERS), problem.operands, problem.layout)
 
 
 def whole_answer(problem: Problem, soft: Answer, *, near: Tensor | None = None) -> Answer:

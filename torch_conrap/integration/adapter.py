@@ -16,16 +16,16 @@ from torch_conrap.methods import naming
 from torch_conrap.problem import known_answers
 from torch_conrap.problem.coupling import Caption, Coupling, LimitForm
 from torch_conrap.problem.problem import Operand, Problem
-from torch_conrap.problem.statement import Statement, operand_names
+from torch_conrap.problem.statement import HARMLESS_JUMPS, Statement, operand_names
 from torch_conrap.terms import makers
-from torch_conrap.terms.base import is_built_in
 
 Item = TypeVar("Item")
 
 # The operator's arguments. `kinds` has a letter for each operand: "t" for the next tensor, "n" for the next number.
 SCHEMA = (
     "Tensor[] tensors, float[] numbers, str kinds, str objective, str usage, str labels, str sense, str method, "
-    'str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments, str coupling=""'
+    'str backend, str on_failure, ScalarType dtype, float resolution, SymInt num_segments, str coupling="", '
+    f'str jumps="{HARMLESS_JUMPS}"'
 )
 # Operands that their letter spells out. AOTInductor cannot store a number that is not finite.
 _SPELLED = {"-": None, ">": inf, "<": -inf, "?": nan}
@@ -97,6 +97,7 @@ class Arguments(NamedTuple):
     resolution: float
     num_segments: int
     coupling: str = ""
+    jumps: str = HARMLESS_JUMPS
 
 
 def to_arguments(problem: Problem) -> Arguments:
@@ -119,6 +120,7 @@ def to_arguments(problem: Problem) -> Arguments:
         statement.resolution,
         -1 if statement.num_segments is None else statement.num_segments,
         "" if statement.coupling is None else _to_text(statement.coupling),
+        statement.jumps,
     )
 
 
@@ -148,7 +150,7 @@ def from_arguments(flat: Sequence[Any]) -> Problem:
         given.resolution,
         None if operands["segments"] is None else given.num_segments,
         coupling=coupling,
-        may_be_exported=not (is_built_in(objective) and is_built_in(usage)),
+        jumps=given.jumps,
     )
     return Problem(statement, operands)
 

@@ -18,6 +18,8 @@ Group: TypeAlias = "ProcessGroup | None"
 BOX = ("lower", "upper")
 OTHERS = ("mask", "budget", "warm_start", "segments")
 PER_PROBLEM = ("budget", "warm_start")
+# Which jumps pass. The last is for programs of format 8 and before: those that leave the answer right.
+NO_JUMPS, BETWEEN_WHOLE_NUMBERS, HARMLESS_JUMPS = "none", "between whole numbers", "harmless"
 
 
 class Statement(NamedTuple):
@@ -36,8 +38,7 @@ class Statement(NamedTuple):
     num_segments: int | None = None
     group: Group = None
     coupling: Coupling | None = None
-    is_relaxation: bool = False  # of a problem in whole numbers, for which a jump between those does no harm
-    may_be_exported: bool = False  # with a user's term, so it must go on running if a jump leaves its answer right
+    jumps: str = NO_JUMPS  # those that a user's term may have
 
     def changed(self, **changes: Any) -> "Statement":
         """Do as ``_replace``, which the compiler of PyTorch 2.8 cannot follow."""
