@@ -71,7 +71,7 @@ def nested_instance(seed, shape, objective, *, degenerate=False, feasible=True, 
         "entropy": lambda: (T.Entropy(linear=c), cp.sum(-cp.entr(y) - y) + c[mask] @ y),
         "log": lambda: (T.Log(np.abs(c) + 1), -(np.abs(c[mask]) + 1) @ cp.log(y)),
         "linear": lambda: (T.Linear(c), c[mask] @ y),
-        "kinked": lambda: (T.Absolute(1.0, held, c / 2), cp.norm1(y - held[mask]) + c[mask] / 2 @ y),
+        "kinked": lambda: (T.Absolute(1.0, held * mask, c / 2), cp.norm1(y - held[mask]) + c[mask] / 2 @ y),
         "partly flat": lambda: (T.Quadratic(curvature, c), curvature[mask] @ cp.square(y) / 2 + c[mask] @ y),
         "table": lambda: (
             T.PiecewiseLinear(torch.tensor(slopes), torch.tensor(breakpoints)) + T.Linear(c),

@@ -65,7 +65,8 @@ def smooth_rise(P, matrix, y, **options):
 @pytest.mark.filterwarnings("ignore:Sparse CSR")
 @pytest.mark.parametrize("form", FORMATS)
 def test_sparse_matrices_agree_with_dense_ones(form):
-    P, y, mask = torch.eye(N) + 0.4 * DIFFERENCES.T @ DIFFERENCES.tril(), normal(3, N), torch.arange(N) != 7
+    half = DIFFERENCES.T @ DIFFERENCES.tril()
+    P, y, mask = torch.eye(N) + 0.3 * half + 0.1 * half.T, normal(3, N), torch.arange(N) != 7
     for options in ({}, {"mask": mask}):
         found = smooth_rise(FORMATS[form](P), FORMATS[form](DIFFERENCES), y, **options)
         expected = smooth_rise(P, DIFFERENCES, y, **options)

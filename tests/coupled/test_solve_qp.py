@@ -255,12 +255,16 @@ def test_a_riskless_gain_is_unbounded(dtype, is_dense):
         tc.solve_qp(factors @ factors.T if is_dense else tc.LowRank(0.0, factors), normal(12).to(dtype), 1.0)
 
 
-@pytest.mark.parametrize("extra", [{}, {"cost": tc.terms.Absolute(0.05, 0.1)}])
-def test_a_mask_leaves_entries_out_whatever_they_hold(extra):
+@pytest.mark.parametrize("has_cost", [False, True])
+def test_a_mask_leaves_entries_out_whatever_they_hold(has_cost):
+    def extra(held):
+        return {"cost": tc.terms.Absolute(0.05, held)} if has_cost else {}
+
     P, linear, mask = conditioned(5, 10), 0.1 * normal(5), torch.tensor([True, False, True, True, False])
-    expected = tc.solve_qp(P[mask][:, mask], linear[mask], 1.0, lower=0.1, **extra)
+    expected = tc.solve_qp(P[mask][:, mask], linear[mask], 1.0, lower=0.1, **extra(0.1))
     P[1], P[:, 4], linear[1] = nan, inf, nan
-    found = tc.solve_qp(P.requires_grad_(), linear.requires_grad_(), 1.0, lower=0.1, mask=mask, **extra)
+    held = f64([0.1, nan, 0.1, 0.1, 0])
+    found = tc.solve_qp(P.requires_grad_(), linear.requires_grad_(), 1.0, lower=0.1, mask=mask, **extra(held))
     assert_near(found.x[mask], expected.x)
     assert_near(found.value, expected.value)
     (found.x.square().sum() + found.value).backward()

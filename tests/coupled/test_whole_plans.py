@@ -223,7 +223,7 @@ def test_each_problem_of_a_batch_has_its_own_status():
     cost = normal(4, 2, 2)
     cost[1, 0, 0] = nan
     mask = (torch.arange(4) != 2).view(4, 1, 1)
-    found = whole(T.Quadratic(1.0, cost), f64([[1, 1]] * 3 + [[0.5, 1.5]]), 1, mask=mask, on_failure="nan")
+    found = whole(T.Quadratic(1.0, cost), f64([[1, 1], [1, 1], [0, 0], [0.5, 1.5]]), 1, mask=mask, on_failure="nan")
     assert [tc.Status(code).name for code in found.status.tolist()] == ["OPTIMAL", "NAN_INPUT", "EMPTY", "INFEASIBLE"]
     assert found.x.isnan().flatten(1).all(-1).tolist() == [False, True, False, True] and not found.x[2].any()
     assert found.kkt_residual().isnan().tolist() == [False, True, False, True]

@@ -36,7 +36,7 @@ def test_it_shows_what_binds_and_at_what_price():
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float32, torch.float64])
 @pytest.mark.parametrize("limits", [[], [tc.Limit(at_most=9)]])
 def test_it_counts_the_entries(dtype, limits):
-    cost = T.SquaredDistance(torch.tensor([9, -9, 0.25, 0.5, nan], dtype=dtype)) + T.Absolute(0.125, 0.25)
+    cost = T.SquaredDistance(torch.tensor([9, -9, 0.25, 0.5, nan], dtype=dtype)) + T.Absolute(0.125, [0.25] * 4 + [0])
     found = tc.solve(cost, 5, sense="<=", lower=0.1, upper=0.7, mask=[True] * 4 + [False], limits=limits)
     _, counts, _, budget, *_ = cells(found.summary())
     assert counts == ["5 entries: 2 free (1 on a kink), 1 at the lower bound, 1 at the upper bound, 1 masked"]
