@@ -1,15 +1,24 @@
 """Small tensors, and checks that share no code with the solver."""
 
 import math
+from importlib import metadata
 
 import pytest
 import torch
+from packaging.version import Version
 
 
 def slow_but(names, *quick):
     """Return the parameters of a test, of which only the quick ones run without ``--slow``."""
     assert set(quick) <= set(names)
     return [pytest.param(name, marks=() if name in quick else pytest.mark.slow) for name in names]
+
+
+def needs_recent(package, version):
+    """Return the mark for a test of what older releases of a package lack."""
+    return pytest.mark.skipif(
+        Version(metadata.version(package)) < Version(version), reason=f"needs {package} {version}"
+    )
 
 
 def f32(values):

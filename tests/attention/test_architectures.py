@@ -11,10 +11,13 @@ import pytest
 import torch
 
 import torch_conrap as tc
+from tests.support import needs_recent
 
 transformers = pytest.importorskip("transformers")
 
 from tests.attention import architectures as tiny  # noqa: E402
+
+RECENT = needs_recent("transformers", "5.27")  # in older ones some models keep their own softmax, and are refused
 
 
 @pytest.fixture(autouse=True)
@@ -131,9 +134,10 @@ def verdict(kind, **changes):
 @pytest.mark.parametrize(
     ("kind", "changes"),
     [
-        *((kind, {}) for kind in ("opt", "nllb-moe", "splinter", "gemma4_text", "t5", "clip", "xclip")),
-        ("falcon", {"alibi": True}),
-        ("gemma4_text", {"use_bidirectional_attention": "all"}),
+        *((kind, {}) for kind in ("opt", "nllb-moe", "splinter", "clip")),
+        *(pytest.param(kind, {}, marks=RECENT) for kind in ("gemma4_text", "t5", "xclip")),
+        pytest.param("falcon", {"alibi": True}, marks=RECENT),
+        pytest.param("gemma4_text", {"use_bidirectional_attention": "all"}, marks=RECENT),
         ("gpt2", {"reorder_and_upcast_attn": True}),
         ("llama", {"is_causal": False}),
     ],

@@ -11,9 +11,10 @@ from torch import nn
 from torch.nn.functional import scaled_dot_product_attention as fused
 
 import torch_conrap as tc
-from tests.support import assert_near
+from tests.support import assert_near, needs_recent
 
 transformers = pytest.importorskip("transformers")
+RECENT = needs_recent("transformers", "5.27")  # in older ones some models keep their own softmax, and are refused
 
 SIZES = {"vocab_size": 50, "hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 2, "num_attention_heads": 4}
 GROUPED = {**SIZES, "num_key_value_heads": 2, "head_dim": 4, "initializer_range": 0.5, "pad_token_id": 0}
@@ -89,7 +90,7 @@ def test_a_model_trains_under_checkpoints_and_shows_its_weights(mask, is_reentra
         assert_near(ours.grad, own.grad, 1e-4)
 
 
-@pytest.mark.parametrize("kind", ["gpt2", "opt", "falcon"])
+@pytest.mark.parametrize("kind", ["gpt2", "opt", pytest.param("falcon", marks=RECENT)])
 def test_a_config_can_ask_for_the_weights(kind):
     settings = {**CONFIGS.get(kind, SIZES), "output_attentions": True}
     own, ours = (model_of(kind, name, settings)(TOKENS).attentions for name in ("eager", "softmax_again"))
@@ -302,6 +303,7 @@ def test_each_part_of_a_saved_model_keeps_its_name(tmp_path):
     assert transformers.CLIPTextModel.from_pretrained(tmp_path).config._attn_implementation == "entmax"
 
 
+@RECENT
 def test_a_model_that_is_switched_back_keeps_nothing_of_ours(tmp_path):
     model_of("falcon", "entmax", SIZES).save_pretrained(tmp_path)
     model = transformers.AutoModelForCausalLM.from_pretrained(tmp_path)
@@ -311,6 +313,7 @@ def test_a_model_that_is_switched_back_keeps_nothing_of_ours(tmp_path):
     assert b"torch_conrap" not in pickle.dumps(model)
 
 
+@RECENT
 def test_a_part_that_was_switched_alone_is_not_saved_as_softmax(tmp_path):
     model = transformers.T5Model(transformers.T5Config(vocab_size=50, d_model=16, d_ff=16, num_layers=1))
     model.encoder.set_attn_implementation("entmax")

@@ -72,6 +72,7 @@ def test_whole_numbers_stay_ids_unless_an_end_has_labels():
         with pytest.raises(ValueError, match="the label 1, which no entry has"):
             tc.Limit(segments=ids, at_most=caps)
     assert tc.Limit(segments=pd.Categorical([2, 2, 0, -1])).groups == [0, 2]
+    assert tc.Limit(segments=pd.Categorical([2, 2, 0, -1]), num_segments=4).groups == [0, 1, 2, 3]
     assert tc.Limit().groups is None
 
 
@@ -237,6 +238,12 @@ def test_a_state_dict_without_names_loads_into_a_module_with_them():
     layer = layer_of(["oil", "tech", None, None], at_least={"oil": 0.1}, at_most={"tech": 0.6})
     layer.load_state_dict(layer_of(torch.tensor([1, 1, 0, -1]), None).state_dict())
     assert_keeps_its_caption(layer)
+
+
+def test_a_state_dict_in_which_whole_labels_were_ids_loads():
+    layer = layer_of([0, 0, 1, 1], None, at_most=pd.Series([0.6, 1]))
+    layer.load_state_dict(layer_of([0, 0, 1, 1], None, at_most=[0.6, 1]).state_dict())
+    assert_near(layer(Y), CAPPED)
 
 
 def test_stored_labels_must_include_those_of_the_ends():

@@ -154,7 +154,7 @@ def test_both_work_under_transforms_compilers_and_export():
     jacobian = torch.autograd.functional.jacobian(layer, y)
     for call in (
         torch.vmap(layer),
-        torch.compile(layer, fullgraph=True, backend="aot_eager"),
+        torch.compile(layer, fullgraph=torch.__version__ >= "2.13", backend="aot_eager"),
         torch.export.load(file).module(),
     ):
         assert_near(call(y), layer(y))

@@ -58,6 +58,8 @@ def test_only_its_own_problem_and_group_count(backend):
     cost = T.Quadratic(1.0) + T.Absolute(0.1, HELD)
     found = tc.solve(cost, 1, mask=MASK, segments=[0, 0, 1], on_failure="nan", backend=backend)
     assert_near(found.x, [nan, 0, 1])
+    with pytest.raises(ValueError, match="segments must hold ids from 0 to num_segments - 1 = 1, got 5"):
+        tc.solve(cost, 1, mask=MASK, segments=[0, 0, 5], num_segments=2, backend=backend)
     turnover = tc.Limit(usage=T.Absolute(1, HELD), segments=[0, -1, 0], at_most=2)
     assert_near(tc.project_simplex(f64([1, 1, 1]), limits=[turnover], mask=MASK), [0.5, 0, 0.5])
 

@@ -43,6 +43,8 @@ def labels_of(segments: Any, ends: Sequence[object], num_segments: object) -> La
     is_keyed = any([isinstance(end, Mapping) or _keys_of(end) is not None for end in ends])  # noqa: C419
     if labelled.is_categorical(segments):
         categorical = getattr(segments, "array", segments)
+        if not is_keyed and num_segments is not None and np.asarray(categorical).dtype.kind in "iu":
+            return None
         if not is_keyed and categorical.categories.dtype.kind == "i" and -1 in categorical.categories:
             categorical = categorical.remove_categories(-1)
         return _labels(categorical.codes.astype(np.int64), categorical.categories.tolist(), segments)

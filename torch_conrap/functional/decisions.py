@@ -50,6 +50,7 @@ def spo_plus_loss(
         for part in [part for each in given for part in alignment.parts_of(each)]:
             alignment.check_batch(part, dims)
             gaps.check(part, ~is_padding)
+
     # Half of `2 * predicted - actual` has the same digits, and does not overflow beside the largest float.
     half_contrast = torch.where(is_padding, 0.0, predicted - actual / 2)
     has_nan_input = _has_non_finite(half_contrast, dims)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.backends import explanations
+from torch_conrap.backends import dispatch, explanations
 from torch_conrap.backends.protocol import Attempt
 from torch_conrap.errors import InvalidProblemError, Status
 from torch_conrap.problem.coupling import METHODS, role_of
@@ -30,6 +30,8 @@ def checked(solve: Callable[[Problem], Attempt], problem: Problem) -> Attempt:
     titles = _titles(problem.statement)
     if not (titles and (holdings := list(_holdings(problem, titles)))):
         return solve(problem)
+    if (ids := problem.optional("segments")) is not None:
+        dispatch.check_ids(ids, problem.per_problem_shape[-1])
     reduction = problem.reduction()
     is_dropped = reduce(or_, [holding.is_dropped for holding in holdings]).expand(problem.shape)
     is_invalid = reduction.sum(is_dropped.to(problem.statement.dtype)) > 0

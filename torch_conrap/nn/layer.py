@@ -109,6 +109,8 @@ class HeldLimit(Layer):
             own = {_as_stored(label): label for label in groups}
             name = name if stored_name is None else stored_name
             groups = tuple([own.get(label, label) for label in labels]) or groups
+        elif stored is None and groups:  # ids that are labels here may have been no tensor there
+            state_dict.setdefault(prefix + "segments", self.get_buffer("segments"))
         self._set_caption(name, groups)
         if "caption" in self._buffers:
             state_dict[prefix + "caption"] = self._as_bytes(None if stored is None else stored.device)

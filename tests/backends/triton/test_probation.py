@@ -29,6 +29,7 @@ def spoil(monkeypatch):
 @pytest.fixture
 def launched(monkeypatch):
     """Each launch's binary as Triton itself tells them apart, and the addresses that it was given."""
+    pytest.importorskip("triton", minversion="3.6")
     from triton._C.libtriton import native_specialize_impl
     from triton.backends.compiler import BaseBackend
 

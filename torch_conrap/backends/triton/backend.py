@@ -9,6 +9,7 @@ from math import inf
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.backends import tasks
 from torch_conrap.backends.protocol import Attempt, Effort, try_until_finished
 from torch_conrap.backends.tensor.backend import TensorBackend
@@ -28,7 +29,7 @@ class TritonBackend:
         is_interpreted = os.environ.get("TRITON_INTERPRET") == "1" and statement.backend == "triton"
         if device.type != "cuda" and not (device.type == "cpu" and is_interpreted):
             return f"tensors on {device}"
-        if find_spec("triton") is None:
+        if not _is_installed():
             return "no Triton; PyTorch's GPU builds for Linux bring it"
         return "segments" if statement.num_segments is not None else tasks.obstacle_to_kernels(statement)
 
@@ -93,3 +94,8 @@ def _may_raise_with(statement: Statement, numbers: tuple[tuple[str, float | None
     if not (is_scored and entries.numbers.get("lower") == 0 and float(entries.ceiling) == inf):
         return True
     return try_until_finished(_TENSORS, problem).worst != Status.OPTIMAL
+
+
+@pytorch_state.constant_when_compiling
+def _is_installed() -> bool:
+    return find_spec("triton") is not None
