@@ -64,6 +64,9 @@ def random_box(rng, name, shape):
     point = rng.integers(1, 4, shape) - (0 if name in ("reciprocal", "entropy") else rng.integers(0, 3))
     mask = rng.random(shape) < rng.choice([0.8, 1.0])
     mask.flat[0] = True
+    for part in term._parts():
+        if isinstance(part, T.Absolute):  # padding holds nothing
+            part.center = part.center * torch.tensor(mask)
     lower = point - rng.uniform(-0.01, 4, shape)
     lower = np.maximum(lower, 0) if name in ("reciprocal", "entropy") else lower
     upper = np.maximum(lower, point + rng.uniform(0, 5, shape))
