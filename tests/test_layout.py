@@ -11,6 +11,7 @@ LAYERS = [
     *("forks", "errors", "pytorch_state", "graph", "terms", "problem", "formulas", "methods", "backends"),
     *(
         "coupled",
+        "whole",
         "tables",
         "integration",
         "distributed",

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from torch_conrap.backends.whole_numbers import start_from
 from torch_conrap.coupled.program import Program
-from torch_conrap.coupled.whole import certificate
 from torch_conrap.errors import Status
 from torch_conrap.formulas import whole_numbers
 from torch_conrap.frontend import coupling
@@ -25,6 +24,7 @@ from torch_conrap.problem.problem import Answer, Problem, widened
 from torch_conrap.problem.statement import BETWEEN_WHOLE_NUMBERS
 from torch_conrap.terms import Term
 from torch_conrap.terms.base import is_built_in
+from torch_conrap.whole import certificate
 
 
 def solve_integer(

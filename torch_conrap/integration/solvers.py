@@ -5,9 +5,10 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
+from torch_conrap import whole
 from torch_conrap.backends import dispatch, whole_numbers
 from torch_conrap.backends.protocol import Attempt
-from torch_conrap.coupled import explanations, router, whole
+from torch_conrap.coupled import explanations, router
 from torch_conrap.coupled.backward import gradients as coupled_gradients
 from torch_conrap.coupled.backward.tasks import Minimiser
 from torch_conrap.errors import Status

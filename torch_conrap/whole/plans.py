@@ -16,12 +16,12 @@ from torch_conrap.coupled import batches, tolerances
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.patterns import Lines
 from torch_conrap.coupled.program import Constraint, Program
-from torch_conrap.coupled.whole import certificate, paths, tournament
-from torch_conrap.coupled.whole.network import Grid, Network, grid_of
 from torch_conrap.errors import Status
 from torch_conrap.formulas.whole_numbers import step_cost
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer
+from torch_conrap.whole import certificate, paths, tournament
+from torch_conrap.whole.network import Grid, Network, grid_of
 
 # With fewer steps on each side, the entries that one path has moved would end the next.
 _LEAST_REACH = 2

@@ -12,8 +12,8 @@ import numpy as np
 
 from torch_conrap.backends.cpu.loops import compiled
 from torch_conrap.coupled.nesting import Codes, Floats, Places
-from torch_conrap.coupled.whole.network import Network, add_to_x, costs_at, room_at, value_at
-from torch_conrap.coupled.whole.tournament import Tournament, clear, enter, holder_place, lesser, play, update, winner
+from torch_conrap.whole.network import Network, add_to_x, costs_at, room_at, value_at
+from torch_conrap.whole.tournament import Tournament, clear, enter, holder_place, lesser, play, update, winner
 
 # How a plan ends. The second needs a table around its new entries.
 BALANCED, AT_END_OF_TABLE, INFEASIBLE = range(3)

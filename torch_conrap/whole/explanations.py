@@ -11,10 +11,10 @@ from torch_conrap.coupled.explanations import conflict_in
 from torch_conrap.coupled.naming import title
 from torch_conrap.coupled.patterns import DenseRows, Groups, Prefixes, SparseRows
 from torch_conrap.coupled.program import Constraint, Program
-from torch_conrap.coupled.whole.rounding import rounded
 from torch_conrap.errors import ERRORS, ConrapError, Status
 from torch_conrap.problem.legend import entry_name
 from torch_conrap.problem.problem import Problem
+from torch_conrap.whole.rounding import rounded
 
 _RULE = "solve_integer takes limits with weights of 1 that are nested groups, or one cumulative limit"
 _WHY = "Other limits need a search over combinations: use solve, or a mixed-integer solver."

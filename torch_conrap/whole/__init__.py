@@ -15,12 +15,12 @@ from torch_conrap.coupled import batches
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.methods import multipliers, nested
 from torch_conrap.coupled.program import Program, largest
-from torch_conrap.coupled.whole import certificate, explanations, plans
-from torch_conrap.coupled.whole.rounding import rounded
 from torch_conrap.errors import Status
 from torch_conrap.formulas.whole_numbers import FAR
 from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.whole import certificate, explanations, plans
+from torch_conrap.whole.rounding import rounded
 
 
 @torch.no_grad()
