@@ -395,7 +395,15 @@ def singular(rng, whole):
 
 
 def lone_limit(rng, budget):
-    case, _ = drawn(rng, SEPARABLE, [rng.choice([*KINDS, "segments"])], open_share=0.5, miss=0.2, budget=budget)
+    case, _ = drawn(rng, SEPARABLE, [rng.choice(KINDS)], open_share=0.5, miss=0.2, budget=budget)
+    return judged(case, read(case.solve()))
+
+
+def lone_groups(rng):
+    """Few entries in four groups, so that some are empty, and one group's fault is not hidden by another's."""
+    case, x = drawn(rng, SEPARABLE, ["segments"], n=int(rng.integers(2, 5)), open_share=0.6, budget=0.0)
+    groups = case.rows[0]._replace(segments=rng.integers(0, 4, len(x)), low=np.zeros(4))
+    case = case._replace(rows=[placed(rng, groups, x, 0.15)])
     return judged(case, read(case.solve()))
 
 
@@ -470,12 +478,13 @@ def idle_store(rng):
 def own_answer(rng, today, tomorrow):
     """Today's portfolio is the only one that tomorrow's rules allow, to the rounding of its type."""
     n = int(rng.integers(4, 16))
-    factors, sectors = rng.normal(size=(n, 3)), tc.Limit(segments=np.arange(n) % 3, at_most=0.4)
+    cap, sector_cap = rng.uniform(1 / 3, 0.45, 2).tolist()
+    factors, sectors = rng.normal(size=(n, 3)), tc.Limit(segments=np.arange(n) % 3, at_most=sector_cap)
     P, is_separable = factors @ factors.T / 3 + np.eye(n), rng.random() < 0.3
 
     def solve(dtype, limits=(), **box):
         linear = torch.tensor(rng.normal(size=n), dtype=dtype)
-        options = {"lower": 0.0, "upper": 0.35, "limits": [sectors, *limits], "on_failure": "nan"} | box
+        options = {"lower": 0.0, "upper": cap, "limits": [sectors, *limits], "on_failure": "nan"} | box
         if is_separable:
             return tc.solve(T.Quadratic(1.0, linear), 1.0, **options)
         return tc.solve_qp(torch.tensor(P, dtype=dtype), linear, 1.0, **options)
@@ -484,7 +493,8 @@ def own_answer(rng, today, tomorrow):
     if held.isnan().any():
         return "refused"
     still = {"limits": [tc.Limit(usage=T.Absolute(1.0, held), at_most=0.0)]}
-    found = read(solve(tomorrow, **[still, still, {"lower": held}, {"upper": held}][rng.integers(4)]))
+    floor = {"lower": held, "upper": cap if today == tomorrow else 1.0}  # in a wider type the bounds would truly cross
+    found = read(solve(tomorrow, **[still, still, floor, {"upper": held}][rng.integers(4)]))
     # A float32 holding misses the budget by its rounding, and so must any answer.
     error, residual = (1e-6, 1e-5) if today == torch.float32 else (1e-11, 1e-9)
     return verdict(found, "OPTIMAL", lambda: off("x", found.x - held.numpy(), error), residual)
@@ -549,6 +559,7 @@ FAMILIES = {
     "singular P, real": seeded(singular, False),
     "lone limit": seeded(lone_limit, 0.0),
     "lone limit and budget": seeded(lone_limit, 1.0),
+    "lone groups": seeded(lone_groups),
     "batches": seeded(batches),
     "idle store": seeded(idle_store),
     "own answer, float32": seeded(own_answer, torch.float32, torch.float32),
