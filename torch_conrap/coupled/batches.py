@@ -7,9 +7,10 @@ from typing import Protocol, Self, TypeVar
 import torch
 from torch import Tensor
 
+from torch_conrap.errors import Status
 from torch_conrap.graph.control import State, Tree, map_leaves, step_unfinished
 from torch_conrap.problem.coupling import DENSE, holds_ids
-from torch_conrap.problem.problem import Operand, Problem, widened
+from torch_conrap.problem.problem import Answer, Operand, Problem, widened
 
 # Problems with a dense P or a sparse matrix are solved in chunks of about this many places, to bound the memory.
 _CHUNK_ENTRIES = 2**22
@@ -93,6 +94,13 @@ def on_some(wanted: Tensor, change: Callable[[Context, Tree], Tree], context: Co
         return change(context, state) if len(rows) else state
     changed = change(context.take(rows), map_leaves(lambda field: field.index_select(0, rows), state))
     return map_leaves(lambda field, part: field.index_copy(0, rows, part), state, changed)
+
+
+def on_unsolved(solve: Callable[[Context, Answer], Answer], context: Context, answer: Answer) -> Answer:
+    """Return the answer, changed for the problems whose status is still open."""
+    if answer.status.numel() == 1:
+        return solve(context, answer) if answer.status.item() == Status.NOT_CONVERGED else answer
+    return on_some(answer.status == Status.NOT_CONVERGED, solve, context, answer)
 
 
 def until_done(step: Callable[[Context, State], State], context: Context, state: State) -> State:

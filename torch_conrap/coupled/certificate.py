@@ -46,6 +46,18 @@ def infeasibility(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
     return largest(row_residual(totals, program.sizes(x, totals), *program.ends(), multiplier)).clamp(min=0.0)
 
 
+def keeps_digits(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
+    """Tell where a response is stationary though the multipliers that make up each price may cancel."""
+    entries = program.entries
+    if entries.objective_traits.score and all(limit.is_linear and limit.weights is None for limit in program.limits):
+        extent = largest(x.abs())  # such a term is as curved for one entry as for any other
+        own = extent / entries.objective.compliance(extent)
+        is_plain = epsilon(x) * largest(multiplier.abs()) <= tolerances.EXACT * tolerances.COUNTED_CANCELLATION * own
+        if is_plain.all():
+            return is_plain.all(-1, keepdim=True)
+    return Lagrangian(program, x, multiplier).residuals(is_proof=True)[0] <= tolerances.of_slopes(program.has_user_term)
+
+
 def charged_entries(program: Program, multiplier: Tensor) -> Entries:
     """Return the entries with the nonlinear limits in their objective."""
     own = program.entries
@@ -79,15 +91,25 @@ class Lagrangian:
         slope = partial(entries.slope, entries.objective) if program.has_user_term else entries.objective.derivative
         self.slope_below, self.slope_above = certificate.one_sided_slopes(entries, x, lambda at: slope(at) + self.shift)
 
-    def residuals(self) -> tuple[Tensor, Tensor]:
-        """Return the largest relative violation of stationarity, and that of the rows."""
+    def residuals(self, *, is_proof: bool = False) -> tuple[Tensor, Tensor]:
+        """Return the largest relative violation of stationarity, and that of the rows.
+
+        Where terms cancel, their rounding leaves a slope in doubt. That counts against the point if it ``is_proof``.
+        """
         program = self.program
         x = self.x
-        sizes, doubt = self._slope_sizes(largest(x.abs()), program.rates(x))
+        rates = program.rates(x)
+        sizes = program.sizes(x, self.totals)
+        # The rows that bind hand an entry their rounding, so it is known only as well as the smallest of them.
+        is_binding = (self.multiplier != 0) | (self.low == self.high)
+        extent = x.abs() + finite_or(1 / rates.transposed(is_binding / (sizes + LEAST_ROW_SIZE)), 0.0)
+        own, size = self._slope_sizes(extent, rates)
+        counted = finite_or(tolerances.counted(size, own + _least_positive(own)), 0.0)
+        doubt = (-1 if is_proof else 1) * 2 * epsilon(x) * (size - counted)
         of_slopes = certificate.slope_residual(
-            self.entries, x, self.slope_below + doubt, self.slope_above - doubt, sizes
+            self.entries, x, self.slope_below - doubt, self.slope_above + doubt, counted
         )
-        of_rows = row_residual(self.totals, program.sizes(x, self.totals), self.low, self.high, self.multiplier)
+        of_rows = row_residual(self.totals, sizes, self.low, self.high, self.multiplier)
         return largest(of_slopes), largest(of_rows).clamp(min=0.0)
 
     def scales(self) -> Scales:
@@ -96,9 +118,12 @@ class Lagrangian:
         x = self.x
         entries = self.program.entries
         rates = program.rates(x)
-        slope = _positive_or_one(self._slope_sizes(x.abs(), rates)[0]).expand_as(x)
+        own, size = self._slope_sizes(x.abs(), rates)
+        slope = _positive_or_one(size + SHARE_OF_LARGEST * finite_or(_least_positive(own), 0.0)).expand_as(x)
         nearest_end = torch.minimum(self.low.abs(), self.high.abs())
-        row = program.sizes(x, self.totals) + finite_or(nearest_end, 0.0) + LEAST_ROW_SIZE
+        row = program.sizes(x, self.totals) + finite_or(nearest_end, 0.0)
+        usual = SHARE_OF_LARGEST * x.abs().mean(-1, keepdim=True)
+        row = row + rates.times(usual) + LEAST_ROW_SIZE
         curvature = 0.0 if program.matrix is None else program.matrix.diagonal()
         if program.is_piecewise_quadratic:
             curvature = curvature + entries.keep(entries.objective.second_derivative(x))
@@ -108,30 +133,19 @@ class Lagrangian:
         return Scales(_positive_or_one(entry), slope, row, _positive_or_one(multiplier))
 
     def _slope_sizes(self, extent: Tensor, rates: Stack) -> tuple[Tensor, Tensor]:
-        """Return the size of the sum that each slope is, and the rounding of the multipliers that cancel beyond it."""
+        """Return the size of each entry's own costs, and that of all terms of its slope."""
         program = self.program
         x = self.x
-        entries = self.program.entries
-        own, of_matrix = objective_sizes(program, x, extent)
-        coupled = entries.keep(rates.transposed(finite_or(self.multiplier.abs(), 0.0)))
-        least_cost = finite_or(-largest((-own).masked_fill(own <= 0, -inf)), 0.0)
-        size = own + coupled + SHARE_OF_LARGEST * (largest(entries.keep(coupled + of_matrix)) + least_cost)
-        counted = torch.minimum(size, (tolerances.MOST_CANCELLATION * largest(own)).masked_fill(least_cost <= 0, inf))
-        doubt = epsilon(x) * (size - counted)
-        if self.entries is not entries and not program.is_piecewise_quadratic:  # a usage's curvature counts too
-            counted = counted + finite_or(extent / self.entries.objective.compliance(x), 0.0)
-        return counted, doubt
+        entries = program.entries
+        own = certificate.slope_size(entries, x, extent, self.entries.objective.compliance(x))
+        size = own + rates.transposed(finite_or(self.multiplier.abs(), 0.0))
+        if (matrix := program.matrix) is not None:
+            own, size = own + matrix.times(x).abs(), size + matrix.magnitude(x)
+        return entries.keep(own), entries.keep(size)
 
 
-def objective_sizes(program: Program, x: Tensor, extent: Tensor) -> tuple[Tensor, Tensor | float]:
-    """Return the size of the objective's slopes, and P's part in it. ``x`` is known to the rounding of ``extent``."""
-    entries = program.entries
-    matrix = program.matrix
-    own = certificate.slope_size(entries, x, extent, entries.objective.compliance(x))
-    if matrix is None:
-        return entries.keep(own), 0.0
-    of_matrix = matrix.magnitude(x) + SHARE_OF_LARGEST * extent * matrix.diagonal().abs()
-    return entries.keep(own + of_matrix), of_matrix
+def _least_positive(value: Tensor) -> Tensor:
+    return -largest((-value).masked_fill(value <= 0, -inf))
 
 
 def _positive_or_one(value: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled import tolerances
-from torch_conrap.coupled.kkt.sparse import compressed
+from torch_conrap.coupled.active.factors import compressed
 from torch_conrap.coupled.matrices import Coordinates, Dense, Sparse, added_by_id, picked
 from torch_conrap.coupled.program import Program
 from torch_conrap.graph.elementwise import tiny
@@ -16,12 +16,11 @@ _EXPONENTS = 256.0
 _BISECTIONS = 22
 
 
-def mended(program: Program) -> tuple[Program, Tensor]:
+def mended(program: Program) -> tuple[Program, Tensor | None]:
     """Return the program without the negative eigenvalues of its matrix's rounding, and where they exceed that."""
     matrix = _among_present(program)
-    nowhere = torch.zeros((1, 1), dtype=torch.bool, device=program.problem.device)
     if matrix is None or (isinstance(matrix, Dense) and not torch.linalg.cholesky_ex(matrix.matrix).info.any()):
-        return program, nowhere
+        return program, None
     variance = matrix.diagonal().clamp(min=0.0)
     # A variance of 0 sets no scale. It may hold float64's rounding of a typical one.
     typical = variance.sort(-1).values[:, (program.length - 1) // 2, None]
@@ -29,7 +28,7 @@ def mended(program: Program) -> tuple[Program, Tensor]:
     unseen = tolerances.LEAST_REGULARISATION if isinstance(matrix, Dense) else tolerances.SPARSE_PIVOT_ROUNDING
     is_negative = ~_is_definite(matrix, unseen * variance + noise)
     if not is_negative.any():
-        return program, nowhere
+        return program, None
 
     row_length = program.length if isinstance(matrix, Dense) else int(matrix.given.rows.bincount().max())
     allowed = tolerances.of_matrix(program.coupling.matrix_rounding, row_length)

@@ -51,7 +51,7 @@ def _invalidity(program: Program) -> str:
             "is invalid: P must hold both its triangles, but is triangular.\n"
             "Pass the whole: P + P.mT with the diagonal counted once, or L @ L.mT for a Cholesky factor L"
         )
-    if definiteness.mended(program)[1].any():
+    if (is_indefinite := definiteness.mended(program)[1]) is not None and is_indefinite.any():
         lack = definiteness.lack_of_diagonal(program)
         found = f"its least eigenvalue is {-lack:.3g}"
         advice = f"Add {_ROUNDED_UP * lack:.3g} to its diagonal"

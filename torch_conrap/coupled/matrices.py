@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torch_conrap.backends.cpu.loops import Floats, Places
+from torch_conrap.coupled.model import Model, as_array
 from torch_conrap.terms.base import Parameter
 
 
@@ -50,6 +53,13 @@ def outer_product(left: Tensor, right: Tensor, like: Tensor) -> Tensor:
     return (left.unsqueeze(-1) * right.unsqueeze(-2)).reshape(left.shape[0], left.shape[1] * right.shape[1])
 
 
+def nonzeros_of(matrices: Floats) -> tuple[Places, Places, Floats]:
+    """Return the rows, the columns and the values of the places at which some matrix of a flat batch is not 0."""
+    flat = matrices.reshape(len(matrices), -1)
+    (places,) = flat.any(0).nonzero()
+    return *np.divmod(places, matrices.shape[-1]), flat.take(places, 1)
+
+
 class Coordinates(NamedTuple):
     """A sparse matrix. A batch shares the places, and repeated ones add up."""
 
@@ -92,6 +102,10 @@ class Dense:
         """Return the matrix in sparse form."""
         return Coordinates.of(self.matrix)
 
+    def write(self, model: Model) -> None:
+        """Add the matrix to a model's objective."""
+        model.dense = as_array(self.matrix)
+
 
 class Factored:
     """``factors @ factors.mT``. Every operation is linear in ``n``. The methods are those of ``Dense``."""
@@ -110,6 +124,13 @@ class Factored:
 
     def gradient(self, v: Tensor, x: Tensor) -> Tensor:
         return outer_product(v, self._loadings(x), self.factors) + outer_product(x, self._loadings(v), self.factors)
+
+    def write(self, model: Model) -> None:
+        """Each factor gets a variable for its loading, whose square is the cost."""
+        factors = as_array(self.factors)
+        _, rows = model.add_defined(factors.shape[-1], 1.0, lambda x, _: ((x[:, None] @ factors)[:, 0],) * 2)
+        entries, columns, values = nonzeros_of(factors)
+        model.add_terms(rows[columns], entries, values)
 
     def _loadings(self, x: Tensor) -> Tensor:
         return times(self.factors.transpose(-1, -2), x)
@@ -141,6 +162,10 @@ class Sparse:
 
     def coordinates(self) -> Coordinates:
         return self.given
+
+    def write(self, model: Model) -> None:
+        rows, columns, values = self.given
+        model.add_hessian(rows.numpy(force=True), columns.numpy(force=True), as_array(values))
 
 
 Matrix: TypeAlias = Dense | Factored | Sparse

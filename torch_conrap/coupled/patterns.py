@@ -1,15 +1,28 @@
 """The linear maps from entries to the rows of a limit. Vectors lie along the last axis, and the others broadcast."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cache, reduce
 from itertools import accumulate
 from operator import add
 from typing import NamedTuple, Self, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled.matrices import Coordinates, added_by_id, outer_product, picked, times
+from torch_conrap.backends.cpu.loops import Floats
+from torch_conrap.coupled.matrices import (
+    Coordinates,
+    Dense,
+    Matrix,
+    Sparse,
+    added_by_id,
+    nonzeros_of,
+    outer_product,
+    picked,
+    times,
+)
+from torch_conrap.coupled.model import Model, as_array
 from torch_conrap.coupled.running_sums import running_sum
 from torch_conrap.problem.reductions import Reduction, Segments
 from torch_conrap.pytorch_state import is_plain_eager, surely_at_most
@@ -19,6 +32,8 @@ _SHORT_SCATTER = 2**10
 _SHORT_PRODUCT = 2**16
 # Up to this many entries, a product is several times faster than a sum along a very short axis.
 _SMALL_PLAN = 64
+# Up to this many partial sums, the active set is faster on their triangle than with a variable for each.
+_SHORT_CHAIN = 128
 
 
 class Partition:
@@ -58,6 +73,11 @@ class Partition:
         (columns,) = row_numbers.nonzero(as_tuple=True)
         return Coordinates(row_numbers[columns] - 1, columns, like.new_ones((1, len(columns))))
 
+    def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
+        """Give some rows of a model their coefficients. Each entry counts at its rate."""
+        if self.count:
+            model.add_terms(np.full(self.length, first), np.arange(self.length), 1.0, rates)
+
     def _whole(self, value: Tensor) -> Tensor:
         return value if value.shape[-1] == self.length else value.expand(*value.shape[:-1], self.length)
 
@@ -86,6 +106,11 @@ class Groups(Partition):
 
     def spread(self, value: Tensor) -> Tensor:
         return picked(torch.cat([value, value.new_zeros((*value.shape[:-1], 1))], -1), self.ids)
+
+    def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
+        ids = self.ids.numpy(force=True)
+        (members,) = (ids < self.count).nonzero()
+        model.add_terms(ids[members] + first, members, 1.0, rates)
 
 
 class Lines(Partition):
@@ -120,6 +145,10 @@ class Lines(Partition):
     def spread(self, value: Tensor) -> Tensor:
         return value.unsqueeze(self.axis).expand(*value.shape[:-1], *self.shape).reshape(*value.shape[:-1], self.length)
 
+    def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
+        entries = np.arange(self.length)
+        model.add_terms(first + np.divmod(entries, self.shape[1])[0 if self.axis == -1 else 1], entries, 1.0, rates)
+
 
 class DenseRows:
     """Rows with any coefficients, of shape ``(..., count, length)``. The methods are those of a ``Partition``."""
@@ -146,6 +175,10 @@ class DenseRows:
 
     def coordinates(self, like: Tensor) -> Coordinates:
         return Coordinates.of(self.matrix)
+
+    def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
+        rows, entries, values = nonzeros_of(as_array(self.matrix))
+        model.add_terms(rows + first, entries, values, rates)
 
     def gradient(self, per_row: Tensor, per_entry: Tensor) -> Tensor:
         """Return the gradient of ``per_row' A per_entry`` in the operand that holds the coefficients."""
@@ -177,6 +210,10 @@ class SparseRows:
     def coordinates(self, like: Tensor) -> Coordinates:
         return self.given
 
+    def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
+        rows, entries, values = self.given
+        model.add_terms(rows.numpy(force=True) + first, entries.numpy(force=True), as_array(values), rates)
+
     def gradient(self, per_row: Tensor, per_entry: Tensor) -> Tensor:
         return picked(per_row, self.given.rows) * picked(per_entry, self.given.columns)
 
@@ -202,6 +239,25 @@ class Prefixes:
     def absolute(self) -> Self:
         return self
 
+    def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
+        """A long chain gets a variable for each level, with ``level[t - 1] + rate[t] * x[t] - level[t] == 0``."""
+        if self.length <= _SHORT_CHAIN and not is_sparse:
+            rows, entries = _triangle(self.length)
+            model.add_terms(rows + first, entries, 1.0, rates)
+            return
+
+        def start(x: Floats, multiplier: Floats) -> tuple[Floats, Floats]:
+            levels = self.sum(torch.from_numpy(x if rates is None else rates * x))
+            return levels.numpy(), self.spread(torch.from_numpy(multiplier[:, first : first + self.count])).numpy()
+
+        steps = np.arange(self.length)
+        levels, balances = model.add_defined(self.length, 0.0, start)
+        model.add_terms(balances, steps, 1.0, rates)
+        model.add_coefficients(balances[1:], levels[:-1], 1.0)
+        model.add_coefficients(steps + first, levels, 1.0)
+
+
+_triangle = cache(np.tril_indices)
 
 Pattern: TypeAlias = Partition | DenseRows | SparseRows | Prefixes
 
@@ -276,6 +332,13 @@ class Stack:
     def levels(self) -> int:
         """Return how many levels, and so balances, the ``coordinates`` add."""
         return sum(pattern.count for pattern, _ in self.parts if isinstance(pattern, Prefixes))
+
+
+def rows_of(matrix: Matrix) -> DenseRows | SparseRows:
+    """Return rows that are 0 just where ``P x`` is."""
+    if isinstance(matrix, Sparse):
+        return SparseRows(matrix.given, matrix.length, matrix.length)
+    return DenseRows(matrix.matrix if isinstance(matrix, Dense) else matrix.factors.mT)
 
 
 def joined(parts: Sequence[Tensor], axis: int = -1) -> Tensor:

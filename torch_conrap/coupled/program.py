@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from math import inf, isfinite
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,7 +21,6 @@ from torch_conrap.coupled.patterns import (
     SparseRows,
     Stack,
 )
-from torch_conrap.coupled.tolerances import LEAST_ROW_SIZE, SHARE_OF_LARGEST
 from torch_conrap.formulas import certificate
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.coupling import FACTORS, SPARSE, Caption, Coupling, role_of
@@ -31,6 +31,13 @@ from torch_conrap.terms import Linear, Term
 from torch_conrap.terms.base import is_built_in, traits_of
 
 BUDGET = "usage"  # the role of the budget's term
+
+
+class Start(NamedTuple):
+    """A first guess."""
+
+    x: Tensor
+    multiplier: Tensor
 
 
 class Constraint:
@@ -52,7 +59,7 @@ class Constraint:
             mask = problem.optional("mask")
             self.weights = weights if mask is None else torch.where(mask, weights, 0.0)
         self._entries: Entries | None = None
-        self._rates: tuple[Jacobian, Tensor] | None = None
+        self._rates: Jacobian | None = None
 
     def entries(self, box: Entries) -> Entries:
         """Return the entries of ``box``, which is the program's, with this limit's usage."""
@@ -72,11 +79,10 @@ class Constraint:
             return Jacobian(self.pattern, self.weights)
         return Jacobian(self.pattern, box.keep(finite_or(self.entries(box).slope(self.usage, x), 0.0)))
 
-    def rates(self, box: Entries, x: Tensor) -> tuple[Jacobian, Tensor]:
-        """Return the sizes of the ``jacobian``'s coefficients, and their sum in each row."""
+    def rates(self, box: Entries, x: Tensor) -> Jacobian:
+        """Return the sizes of the ``jacobian``'s coefficients."""
         if self._rates is None or not self.is_linear:
-            rates = self.jacobian(box, x).absolute()
-            self._rates = rates, rates.times(x.new_ones([1] * x.dim()))
+            self._rates = self.jacobian(box, x).absolute()
         return self._rates
 
     def range(self, box: Entries) -> tuple[Tensor, Tensor]:
@@ -142,6 +148,22 @@ class Program:
             [limit.pattern for limit in self.limits], [limit.weights for limit in self.limits], self.count
         )
 
+    def is_warm(self) -> bool:
+        """Tell whether a warm start holds a point as well as its multipliers."""
+        given = self.problem.operands["warm_start"]
+        return isinstance(given, Tensor) and given.shape[-1] > self.ends()[0].shape[-1] + 1
+
+    def start(self) -> Start:
+        """Return the warm start of a flat batch, with zeros for what it lacks or has no valid value for."""
+        low, high = self.ends()
+        given = self.problem.operands["warm_start"]
+        if not isinstance(given, Tensor) or given.shape[-1] == 1:
+            return Start(low.new_zeros(self.problem.shape), torch.zeros_like(low))
+        given = sanitised(given).expand(self.count, -1)
+        guess = self.without_budget_slot(given)[:, : low.shape[-1]]
+        x = given[:, -self.length :] if self.is_warm() else low.new_zeros(self.problem.shape)
+        return Start(x, guess * torch.where(guess > 0, high, low).isfinite())
+
     def take(self, rows: Tensor) -> "Program":
         """Return some problems of a flat batch."""
         return Program(batches.take(self.problem, rows))
@@ -169,32 +191,18 @@ class Program:
 
     def rates(self, x: Tensor) -> Stack:
         """Return the sizes of the ``jacobian``'s coefficients."""
-        return Stack([limit.rates(self.entries, x)[0] for limit in self.limits])
+        return Stack([limit.rates(self.entries, x) for limit in self.limits])
 
     def sizes(self, x: Tensor, totals: Tensor, limits: Sequence[Constraint] | None = None) -> Tensor:
         """Return what each row's residual is measured against: the size of its sum, which sets its rounding."""
         found = []
-        size = None
         for limit, total in self.by_limit(totals, limits):
             is_plain_sum = limit.is_linear and limit.weights is None and isinstance(limit.pattern, Partition)
             if is_plain_sum and pytorch_state.surely_holds(self.entries.floor >= 0):
-                found.append(total)  # nothing cancels, so the row can be met however small it is
-                continue
-            if size is None:
-                size = x.abs()
-                least = SHARE_OF_LARGEST / max(self.length, 1) * largest(size)
-            rates, lengths = limit.rates(self.entries, x)
-            if limit.is_linear:
-                own = rates.times(size)
-                usual = lengths * (least + SHARE_OF_LARGEST * largest(own / (lengths + LEAST_ROW_SIZE)))
-                found.append(
-                    own + torch.minimum(usual, SHARE_OF_LARGEST * largest(own) + usual.amin(-1, True))
-                    if own.shape[-1]
-                    else own
-                )
+                found.append(total)
             else:  # beside a kink, the rounding of x alone can exceed a usage
-                own = limit.pattern.sum(limit.use(self.entries, x).abs())
-                found.append(own + rates.times(SHARE_OF_LARGEST * size + least))
+                own = limit.rates(self.entries, x).times(x.abs())
+                found.append(own if limit.is_linear else own + limit.pattern.sum(limit.use(self.entries, x).abs()))
         return patterns.joined(found)
 
     def by_limit(self, value: Tensor, limits: Sequence[Constraint] | None = None) -> list[tuple[Constraint, Tensor]]:

@@ -162,10 +162,10 @@ class OneLimit:
             usage = pattern.sum(self.limit.use(self.program.entries, x))
             is_short = ~(usage >= low) & (low > -inf) & ~(multiplier[:, : pattern.count] > 0)
             if is_short.any():
-                other = self.on_end(problem, "==", torch.where(is_short, low, usage))
+                other = self.on_end(problem, ">=", torch.where(is_short, low, -inf))
                 x = torch.where(pattern.spread(is_short), other.x, x)
                 is_short = self._padded(is_short, False)
-                multiplier = torch.where(is_short, other.multiplier.clamp(max=0.0), multiplier)
+                multiplier = torch.where(is_short, other.multiplier, multiplier)
                 status = torch.where(is_short, other.status, status)
         worst = status.amax(-1, keepdim=True)
         x = torch.where(worst > Status.EMPTY, torch.nan, x) if worst.any() else x

@@ -52,6 +52,12 @@ def pulled_to_zero(program: Program, answer: Answer) -> Program:
     return separable.with_objective(program, objective, keeps_matrix=True)
 
 
+def smaller_of(answer: Answer, other: Answer) -> Answer:
+    """Return the other answer where it is far smaller. Otherwise there was no tie, and the first is the more exact."""
+    is_better = (other.status == Status.OPTIMAL) & (2 * largest(other.x.abs()) < largest(answer.x.abs()))
+    return Answer(*[torch.where(is_better, new, old) for new, old in zip(other, answer, strict=True)])
+
+
 def _asked_by_rows(program: Program, answer: Answer) -> Tensor:
     """Return the size that the entries need for the rows whose ends exclude 0, or that bind at a price."""
     low, high = program.ends()

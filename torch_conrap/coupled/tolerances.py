@@ -1,6 +1,12 @@
 """Every tolerance of the coupled solver. Each is relative: to the size of the sum that it is compared with."""
 
+from typing import TypeVar
+
+from torch import Tensor
+
 from torch_conrap.problem.statement import Statement
+
+Size = TypeVar("Size", float, Tensor)
 
 # --- The certificate
 
@@ -18,6 +24,22 @@ SHARE_OF_LARGEST = 2.0**-8
 MOST_CANCELLATION = 2.0**20
 # Rows are measured against at least this. `EXACT` of it is the least number that the one-budget solver tells from 0.
 LEAST_ROW_SIZE = 2.0**-926
+
+# Terms that cancel would excuse any error, so a sum's size counts up to this many times its own data.
+COUNTED_CANCELLATION = 2.0**14
+# The rounding of a sum that is held as two floats.
+PAIR_NOISE = 2.0**-96
+
+# --- The active set
+
+# Along a ray, a rate below this share of the largest is rounding.
+NO_RATE = 2.0**-36
+# A row joins a new basis only if this share of it does not depend on those before.
+DEPENDENT = 2.0**-30
+# It may then enter with any variable whose rate is at least this share of the largest.
+SOUND_RATE = 2.0**-10
+# Added to the diagonal of a large basis. It is below the rounding of a factorisation.
+NUDGE = 2.0**-56
 
 # --- Linear algebra
 
@@ -96,10 +118,20 @@ TIE_PULL = 2.0**-16
 TOKEN_PRICE = 2.0**-16
 
 
+def counted(size: Size, own: Size) -> Size:
+    """Return how much of a sum's size its error is measured against. It runs on numbers and on tensors."""
+    return size / (1 + size / (COUNTED_CANCELLATION * own))
+
+
 def of_rows(statement: Statement) -> float:
     """Return how closely a response must meet its rows."""
     rounding = statement.resolution if statement.coupling is None else statement.coupling.result_rounding
     return EXACT_IN_FLOAT32 if rounding > EXACT else EXACT
+
+
+def of_slopes(has_user_term: bool) -> float:
+    """Return how closely slopes must vanish."""
+    return EXACT_BY_AUTOGRAD if has_user_term else EXACT
 
 
 def of_binding(statement: Statement) -> float:

@@ -29,6 +29,14 @@ subroutine = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIO
 inlined = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, forceinline=True, **_OPTIONS)
 
 
+def linked(function: Callable[..., object]) -> object:
+    """Return a subroutine that is compiled once, and not again for each constant that it is called with."""
+    dispatcher = subroutine(function)
+    template = dispatcher.get_call_template
+    dispatcher.get_call_template = lambda kinds, named: template(tuple(map(types.unliteral, kinds)), named)
+    return dispatcher
+
+
 class Callback(Protocol):
     """A compiled C function."""
 

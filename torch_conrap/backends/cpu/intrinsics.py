@@ -1,5 +1,6 @@
 """What the Numba code needs beyond the language: raw memory, atomics and indirect calls."""
 
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,7 +9,7 @@ from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typing import Signature
-from numba.extending import intrinsic
+from numba.extending import intrinsic, overload
 
 from torch_conrap.backends.cpu.instructions import INTEGER
 
@@ -72,3 +73,33 @@ def caller(signature: Signature) -> Callable[[int, tuple[int, ...]], int]:
         return signature.return_type(types.int64, types.Tuple(signature.args)), emit
 
     return call
+
+
+@intrinsic
+def claim(_: object, counter: types.CPointer) -> object:
+    """Add 1 to an integer atomically, and return what it was."""
+    return types.int64(counter), lambda _, builder, __, values: builder.atomic_rmw(
+        "add", values[0], INTEGER(1), "monotonic"
+    )
+
+
+@intrinsic
+def call_back(_: object, address: object, first: object, second: object, third: object) -> object:
+    """Call the C function of three integers at an address."""
+    kind = ir.FunctionType(INTEGER, [INTEGER] * 3).as_pointer()
+    return types.int64(*[types.int64] * 4), lambda _, builder, __, values: builder.call(
+        builder.inttoptr(values[0], kind), values[1:]
+    )
+
+
+@intrinsic
+def _advanced(_: object, pointer: types.CPointer, places: object) -> object:
+    return pointer(pointer, types.int64), lambda _, builder, __, values: builder.gep(values[0], [values[1]])
+
+
+@overload(operator.getitem, strict=False)
+def _tail(pointer: Any, part: Any) -> Any:
+    """Let ``pointer[start:]`` mean what it does for an array."""
+    if isinstance(pointer, types.CPointer) and isinstance(part, types.SliceType):
+        return lambda pointer, part: _advanced(pointer, part.start)
+    return None

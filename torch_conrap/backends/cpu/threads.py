@@ -43,6 +43,11 @@ def available() -> int:
 def run(worker: Callback, job: int, threads: int) -> None:
     """Call ``worker(job)`` on each of ``threads`` threads, without the GIL, and wait for them."""
     if threads > 1:
-        _fork(worker.address, job, threads, 0)
+        run_at(worker.address, job, threads)
     else:
         worker.ctypes(job)
+
+
+def run_at(address: int, job: int | bytes, threads: int) -> None:
+    """Do the same for the function at an address, on several threads."""
+    _fork(address, job, threads, 0)

@@ -5,13 +5,14 @@ from math import inf
 import torch
 from torch import Tensor
 
+from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled import separable, tolerances
 from torch_conrap.coupled.certificate import Lagrangian
-from torch_conrap.coupled.engine import successive
-from torch_conrap.coupled.engine.model import Corner, Model, Polygon
-from torch_conrap.coupled.kkt.system import factor_rows
-from torch_conrap.coupled.matrices import Factored, dot
-from torch_conrap.coupled.patterns import Jacobian, Stack
+from torch_conrap.coupled.engine import quadratic, successive
+from torch_conrap.coupled.expansion import Usage, with_rows
+from torch_conrap.coupled.matrices import dot
+from torch_conrap.coupled.model import Field, as_array
+from torch_conrap.coupled.patterns import Jacobian, Stack, rows_of
 from torch_conrap.coupled.program import Program, largest
 from torch_conrap.coupled.tolerances import ENGINE_NOISE
 from torch_conrap.formulas.certificate import end_in_force
@@ -51,19 +52,6 @@ def feasibility(program: Program) -> tuple[Tensor, Tensor]:
     return is_feasible & ~is_infeasible, is_infeasible
 
 
-def may_have_run_off(program: Program, x: Tensor) -> Tensor:
-    """Tell where ``x`` is so far out that the rounding of the slopes there could hide the one along a ray."""
-    entries = program.entries
-    is_open = entries.among_present(entries.floor.isinf() | entries.ceiling.isinf())
-    if not is_open.any():
-        return is_open[..., :1]
-    origin = entries.clamp(torch.zeros_like(x[:, :1]))
-    slope = largest(torch.where(is_open, entries.slope(entries.objective, origin).abs(), 0.0))
-    curvature = entries.objective.second_derivative(x) if program.is_piecewise_quadratic else 0 * origin
-    curvature = entries.keep(curvature if program.matrix is None else curvature + program.matrix.diagonal())
-    return (slope > 0) & (largest(curvature) * largest(x.abs()) > tolerances.MOST_CANCELLATION * slope)
-
-
 class _Asymptotes:
     """A term far out on both sides: its slopes there, and where it grows faster than any line or falls for ever."""
 
@@ -97,9 +85,10 @@ def has_ray(program: Program) -> Tensor:
     if not (may_run := (falls[0] | falls[1]).any(-1, keepdim=True)).any():
         return may_run
 
-    def polygon(left: Tensor, right: Tensor) -> Polygon:
-        left, right = torch.where(opens[0], left, right), torch.where(opens[1], right, left)
-        return Polygon(None, left, [Corner(torch.zeros_like(left), right - left)])
+    def pieces(left: Tensor, right: Tensor) -> Floats:
+        return as_array(
+            torch.stack([torch.where(is_open, each, 0.0) for is_open, each in zip(opens, (left, right), strict=True)])
+        )
 
     def sizes(term: _Asymptotes) -> Tensor:
         return entries.keep(torch.maximum(term.slopes[0].abs() * opens[0], term.slopes[1].abs() * opens[1]))
@@ -118,19 +107,17 @@ def has_ray(program: Program) -> Tensor:
     slight = tolerances.TOKEN_PRICE * torch.where(cost_size > ENGINE_NOISE**2, cost_size, 1.0) / unit
     left, right = objective.slopes[0] + slight * falls[0], objective.slopes[1] - slight * falls[1]
     ends = [torch.where(end.isfinite(), 0.0, end) for end in program.ends()]
-    model = Model(
-        program,
-        polygon(left, right),
-        [polygon(*each.slopes) for each in usages],
-        (-unit * opens[0], unit * opens[1]),
-        ends,
-    )
-    for factors in factor_rows(program):
-        model.add_jacobian(model.add_rows(unit.new_zeros((1, factors.pattern.count)), 0.0), factors)
-    if not (program.matrix is None or isinstance(program.matrix, Factored)):
-        rows, columns, values = program.matrix.coordinates()
-        model.add_coefficients(model.add_rows(torch.zeros_like(unit), 0.0)[rows], columns, values)
-    way = model.minimise()[0].clamp(-unit * opens[0], unit * opens[1])
+    box = {Field.LOWER: pieces(-unit, 0 * unit), Field.UPPER: pieces(0 * unit, unit), Field.OFFSET: pieces(left, right)}
+    own = [Usage(pieces(*each.slopes)) for each in usages]
+    own = [
+        Usage(as_array(entries.keep(usage.slopes[0]))) if limit.is_linear else each
+        for limit, usage, each in zip(program.limits, usages, own, strict=True)
+    ]
+    model = with_rows(program, 2, box, own, ends, is_sparse=True)
+    if program.matrix is not None:
+        level = rows_of(program.matrix)
+        level.write(model, model.add_rows(level.count, {}), None, is_sparse=True)
+    way = torch.from_numpy(quadratic.minimise(model)[0]).to(unit.device).clamp(-unit * opens[0], unit * opens[1])
 
     def rises(term: _Asymptotes) -> Tensor:
         return entries.keep(way * torch.where(way > 0, term.slopes[1], term.slopes[0]))

@@ -1,14 +1,16 @@
-"""A flat batch of sparse quadratic programs, put together piece by piece, and the call of PIQP."""
+"""The call of PIQP."""
 
 from math import frexp, inf
+from typing import cast
 
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from torch_conrap.coupled.kkt.sparse import Floats, Places, compressed, equilibration
-from torch_conrap.coupled.tolerances import ENGINE, ENGINE_GAP, ENGINE_RANGE
+from torch_conrap.backends.cpu.loops import Floats, Places
+from torch_conrap.coupled.active.factors import compressed, equilibration
+from torch_conrap.coupled.matrices import nonzeros_of
+from torch_conrap.coupled.model import Model
+from torch_conrap.coupled.tolerances import ENGINE, ENGINE_GAP, ENGINE_RANGE, NOISE
 
 # It holds the interpreter's lock, so this also bounds the wait for Ctrl-C. It rarely needs more than fifty.
 _ITERATIONS = 80
@@ -17,63 +19,41 @@ _DENSE_SHARE = 0.25
 _GEOMETRIC_ROUNDS = 4
 
 
-class QuadraticProgram:
-    """Minimise ``x' H x / 2 + linear . x`` with ``low <= A x <= high`` and ``lower <= x <= upper``."""
+def minimise(model: Model, *, snaps: bool = False) -> tuple[Floats, Floats, Places]:
+    """Return the engine's last entries, the multipliers of all rows and its iterations. They may be wrong.
 
-    def __init__(self, count: int) -> None:
-        self.count = count
-        self._variables: list[tuple[Tensor, ...]] = []
-        self._rows: list[tuple[Tensor, ...]] = []
-        self._hessian: list[tuple[Tensor, ...]] = []
-        self._coefficients: list[tuple[Tensor, ...]] = []
+    The model must be sparse. A row with more slack than price has none. If it ``snaps``, so it is with the bounds.
+    """
+    vectors, firsts, seconds, values = model.arrays()
+    count = model.variables
+    is_row = firsts >= count
+    found = []
+    with np.errstate(all="ignore"):
+        for at, (lower, upper, offset, _, curvature, centre, anchor) in enumerate(vectors):
+            own = values[at % len(values)]
+            matrix = _nonzeros(firsts - count, seconds, own * is_row)
+            blocks = [_nonzeros(firsts, seconds, own * ~is_row), _nonzeros(*[np.arange(count)] * 2, curvature[:count])]
+            if model.dense is not None:
+                ones, others, dense = nonzeros_of(model.dense[at % len(model.dense), None])
+                blocks.append((ones + model.addends[0], others + model.addends[0], dense[0]))
+            hessian = cast(Nonzeros, tuple(map(np.concatenate, zip(*blocks, strict=True))))
+            constant = offset[count:] - np.bincount(matrix[0], matrix[2] * anchor[matrix[1]], model.rows)
+            linear = (offset - curvature * centre)[:count]
+            ends = [linear, lower[:count], upper[:count], lower[count:] - constant, upper[count:] - constant]
+            variables, multiplier, iterations = _solve(hessian, matrix, ends, snaps=snaps)
+            found.append((_entries(model, variables, anchor), multiplier, iterations))
+    x, multiplier, iterations = map(np.stack, zip(*found, strict=True))
+    return x, multiplier, iterations
 
-    def add_variables(self, linear: Tensor, lower: Tensor | float, upper: Tensor | float) -> Tensor:
-        """Add as many as ``linear`` has values, and return their numbers."""
-        return self._add(self._variables, linear, lower, upper)
 
-    def add_rows(self, low: Tensor, high: Tensor | float) -> Tensor:
-        """Add as many as ``low`` has values, and return their numbers."""
-        return self._add(self._rows, low, high)
-
-    def add_hessian(self, rows: Tensor, columns: Tensor, values: Tensor | float) -> None:
-        """Add to ``H``, of which both triangles are given."""
-        self._hessian.append((rows.cpu(), columns.cpu(), self._whole(values, len(rows))))
-
-    def add_coefficients(self, rows: Tensor, columns: Tensor, values: Tensor | float) -> None:
-        """Add to ``A``."""
-        self._coefficients.append((rows.cpu(), columns.cpu(), self._whole(values, len(rows))))
-
-    def solve(self, like: Tensor, *, runs_on: bool) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the engine's last points, their rows' multipliers and its iterations. They may be wrong.
-
-        If it ``runs_on``, it keeps closer to the caller's units, and does not stop when its duality gap is small.
-        That tells apart the bounds that bind in a part of the problem whose costs are far below the others.
-        """
-        variables, rows, hessian, matrix = (
-            [torch.cat(field, -1).numpy() for field in zip(*parts, strict=True)]
-            for parts in (self._variables, self._rows, self._hessian, self._coefficients)
-        )
-        found = []
-        with np.errstate(all="ignore"):
-            for at in range(self.count):
-                own_hessian, own_matrix = (
-                    _nonzeros(one, other, values[at]) for one, other, values in (hessian, matrix)
-                )
-                found.append(
-                    _solve(own_hessian, own_matrix, [each[at] for each in (*variables, *rows)], runs_on=runs_on)
-                )
-        x, multiplier, iterations = (
-            torch.from_numpy(np.stack(field)).to(like.device) for field in zip(*found, strict=True)
-        )
-        return x, multiplier, iterations.unsqueeze(-1)
-
-    def _add(self, parts: list[tuple[Tensor, ...]], first: Tensor, *others: Tensor | float) -> Tensor:
-        start = sum(part[0].shape[-1] for part in parts)
-        parts.append(tuple(self._whole(value, first.shape[-1]) for value in (first, *others)))
-        return torch.arange(start, start + first.shape[-1], device=first.device)
-
-    def _whole(self, value: Tensor | float, size: int) -> Tensor:
-        return torch.as_tensor(value, dtype=torch.float64, device="cpu").detach().expand(self.count, size)
+def _entries(model: Model, variables: Floats, anchor: Floats) -> Floats:
+    """Add up the pieces. If they are filled in their order, that is the value of one, which has no rounding."""
+    pieces, anchors = (each[: model.pieces * model.length].reshape(model.pieces, -1) for each in (variables, anchor))
+    if model.pieces == 1:
+        return pieces[0]
+    total = (pieces - anchors).sum(0)
+    nearest = np.take_along_axis(pieces, np.abs(pieces - total).argmin(0)[None], 0)[0]
+    return np.where(np.abs(nearest - total) <= NOISE * np.abs(total), nearest, total)
 
 
 Nonzeros = tuple[Places, Places, Floats]
@@ -84,14 +64,14 @@ def _nonzeros(rows: Places, columns: Places, values: Floats) -> Nonzeros:
     return rows[is_kept], columns[is_kept], values[is_kept]
 
 
-def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, runs_on: bool) -> tuple[Floats, Floats, int]:
+def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, snaps: bool) -> tuple[Floats, Floats, int]:
     """Equilibrate one program by powers of two, so that its units do not matter, and solve it."""
     import piqp
 
     linear, lower, upper, low, high = vectors
     length = len(linear)
     rows, columns, values = matrix
-    of_columns, of_rows = _scales(matrix, length, len(low), 0 if runs_on else _GEOMETRIC_ROUNDS)
+    of_columns, of_rows = _scales(matrix, length, len(low))
     unit = _usual(
         np.concatenate([low * of_rows, high * of_rows]), np.concatenate([lower / of_columns, upper / of_columns])
     )
@@ -123,9 +103,8 @@ def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, runs_o
     solver = piqp.DenseSolver() if is_dense else piqp.SparseSolver()
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = ENGINE
-    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = ENGINE_GAP**2 if runs_on else ENGINE_GAP
-    settings.iterative_refinement_always_enabled = runs_on
-    settings.preconditioner_scale_cost = not runs_on
+    settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = ENGINE_GAP
+    settings.preconditioner_scale_cost = True
     settings.max_iter = _ITERATIONS
     solver.setup(
         assembled(hessian[0], hessian[1], curvatures / cost, length),
@@ -138,13 +117,19 @@ def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, runs_o
     result = solver.result
     multiplier = np.zeros_like(low)
     multiplier[is_equality] = result.y
-    multiplier[is_inequality] = result.z_u - result.z_l
-    # Its word that there is no answer only puts the proofs first.
-    has_given_up = not runs_on and result.info.status in (piqp.PIQP_PRIMAL_INFEASIBLE, piqp.PIQP_DUAL_INFEASIBLE)
-    return (np.nan if has_given_up else result.x) * of_columns, multiplier * of_rows * (cost * unit), result.info.iter
+    prices = result.z_u - result.z_l
+    totals = np.bincount(rows, values * result.x[columns], len(low))[is_inequality]
+    slack = np.where(prices > 0, high[is_inequality] - totals, totals - low[is_inequality])
+    multiplier[is_inequality] = np.where(np.abs(prices) > slack, prices, 0.0)
+    x = result.x * of_columns
+    if snaps:
+        x = np.where(
+            result.x - lower < result.z_bl, vectors[1], np.where(upper - result.x < result.z_bu, vectors[2], x)
+        )
+    return x, multiplier * of_rows * (cost * unit), result.info.iter
 
 
-def _scales(matrix: Nonzeros, length: int, height: int, rounds: int) -> tuple[Floats, Floats]:
+def _scales(matrix: Nonzeros, length: int, height: int) -> tuple[Floats, Floats]:
     """Return powers of two for the columns and for the rows. Geometric means undo units, and Ruiz's method outliers."""
     rows, columns, values = matrix
     exponents = np.frexp(values)[1].astype(np.float64)
@@ -152,7 +137,7 @@ def _scales(matrix: Nonzeros, length: int, height: int, rounds: int) -> tuple[Fl
     widths, heights = (
         np.bincount(ids, minlength=count).clip(min=1) for ids, count in ((rows, height), (columns, length))
     )
-    for _ in range(rounds):
+    for _ in range(_GEOMETRIC_ROUNDS):
         of_rows = -np.bincount(rows, exponents + of_columns[columns], height) / widths
         of_columns = -np.bincount(columns, exponents + of_rows[rows], length) / heights
     scale = np.exp2(np.concatenate([of_columns, of_rows]).round())

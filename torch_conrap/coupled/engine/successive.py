@@ -5,20 +5,22 @@ Kinks enter a model exactly, so one model is all that a piecewise quadratic prog
 
 from math import inf
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_conrap.backends import dispatch
 from torch_conrap.coupled import separable, tolerances
 from torch_conrap.coupled.certificate import charged_entries
-from torch_conrap.coupled.engine.model import Corner, Model, Polygon
+from torch_conrap.coupled.engine import quadratic
+from torch_conrap.coupled.expansion import Corner, Tangent, model_of, terms_of
 from torch_conrap.coupled.matrices import dot
 from torch_conrap.coupled.methods.proposal import Proposal
+from torch_conrap.coupled.model import Field, as_array
 from torch_conrap.coupled.program import Program
 from torch_conrap.coupled.tolerances import ENGINE, ENGINE_NOISE
 from torch_conrap.graph.elementwise import epsilon, finite_or, tiny
-from torch_conrap.problem.entries import Entries
-from torch_conrap.terms import Linear, Term
+from torch_conrap.terms import Linear
 from torch_conrap.terms.base import is_built_in
 
 _MODELS = 60
@@ -27,23 +29,21 @@ _HALVINGS = 30
 _KEPT_DISTANCE = 0.01
 
 
-def minimise(program: Program, penalty: Tensor | None = None, *, runs_on: bool = False) -> Proposal:
+def minimise(program: Program, penalty: Tensor | None = None) -> Proposal:
     """Return a point close to the optimum. With a ``penalty`` per unit, the rows may be violated."""
+    if program.is_piecewise_quadratic:
+        return Proposal.rough(*_solved(program, None, penalty))
     entries = program.entries
     x = entries.keep(entries.clamp(program.problem.tensor(0.0))).expand(program.count, program.length)
-    if program.is_piecewise_quadratic:
-        curvature = entries.objective.second_derivative(x)
-        return Proposal.rough(*_model(program, x, curvature, {}, penalty).minimise(runs_on=runs_on))
     # The corners that are found in users' terms belong to one problem each, so those go one by one.
     alone = [program.take(rows) for rows in torch.arange(program.count, device=x.device).unsqueeze(-1)]
     found = [
-        _by_models(each, x[at, None], None if penalty is None else penalty[at, None], runs_on=runs_on)
-        for at, each in enumerate(alone)
+        _by_models(each, x[at, None], None if penalty is None else penalty[at, None]) for at, each in enumerate(alone)
     ]
     return Proposal(*map(torch.cat, zip(*found, strict=True)))
 
 
-def _by_models(program: Program, x: Tensor, fixed_penalty: Tensor | None, *, runs_on: bool) -> Proposal:
+def _by_models(program: Program, x: Tensor, fixed_penalty: Tensor | None) -> Proposal:
     entries = program.entries
     steep_below, steep_above = (_is_steep(program, end) for end in (entries.floor, entries.ceiling))
     inwards = ((entries.ceiling - entries.floor) / 2).clamp(max=1.0)
@@ -59,7 +59,8 @@ def _by_models(program: Program, x: Tensor, fixed_penalty: Tensor | None, *, run
         slope = entries.keep(finite_or(charged.slope(charged.objective, x).abs(), 0.0))
         least = tolerances.MODEL_CURVATURE * (slope + slope.mean(-1, keepdim=True)) / size
         curvature = torch.maximum(finite_or(charged.objective.second_derivative(x), 0.0), least)
-        target, multiplier, iterations = _model(program, x, curvature, corners, fixed_penalty).minimise(runs_on=runs_on)
+        right = entries.clamp(x + 4 * _reach(x)) if corners else x  # a corner is known only to a few floats
+        target, multiplier, iterations = _solved(program, Tangent(x, right, curvature, corners), fixed_penalty)
         target = entries.keep(entries.clamp(target))
         steps += int(iterations)
         if target.isnan().any():
@@ -81,61 +82,34 @@ def _by_models(program: Program, x: Tensor, fixed_penalty: Tensor | None, *, run
     return Proposal.rough(target, multiplier, steps)
 
 
-def _terms(program: Program) -> dict[str, tuple[Entries, Term]]:
-    """Return the objective and each nonlinear usage by role, with the entries that know its slopes."""
-    usages = {
-        limit.role: (limit.entries(program.entries), limit.usage) for limit in program.limits if not limit.is_linear
-    }
-    return {"objective": (program.entries, program.entries.objective), **usages}
-
-
 def _is_steep(program: Program, end: Tensor) -> Tensor:
-    slopes = [entries.slope(term, finite_or(end, 0.0)).abs() for entries, term in _terms(program).values()]
+    slopes = [entries.slope(term, finite_or(end, 0.0)).abs() for entries, term in terms_of(program).values()]
     return end.isfinite() & ~(sum(slopes) < tiny(end) ** -0.125)
 
 
-def _model(
-    program: Program, x: Tensor, curvature: Tensor, corners: dict[str, list[Corner]], penalty: Tensor | None
-) -> Model:
-    entries = program.entries
-    tangents = {role: _tangent(*each, x, corners.get(role, [])) for role, each in _terms(program).items()}
-    usages = [tangents.get(limit.role, Polygon(None, limit.weights)) for limit in program.limits]
-    objective = tangents["objective"]
+def _solved(program: Program, tangent: Tangent | None, penalty: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the entries, the multipliers and the iterations for one model."""
     low, high = program.ends()
     if (rounding := tolerances.INPUT_ROUNDINGS * program.problem.statement.resolution) > ENGINE:
         low, high = low - rounding * low.abs(), high + rounding * high.abs()
-    assert objective.slope is not None
-    objective = objective._replace(slope=objective.slope - curvature * x)
-    model = Model(program, objective, usages, (entries.floor, entries.ceiling), (low, high))
-    model.add_hessian(model.entries, model.entries, entries.keep(curvature))
-    model.add_matrix()
-    if penalty is None:
-        return model
-    for sign, end in ((1.0, low), (-1.0, high)):
-        violations = model.add_variables(penalty, 0.0, torch.where(end.isfinite(), inf, 0.0))
-        model.add_coefficients(model.rows, violations, sign)
-    return model
-
-
-def _tangent(entries: Entries, term: Term, x: Tensor, found: list[Corner]) -> Polygon:
-    """Return the polygon that has a term's corners, and its value and slope at ``x``."""
-    right = entries.clamp(x + 4 * _reach(x)) if found else x  # a corner that was found is known only to a few floats
-    slope = entries.slope(term, right)
-    offset = entries.value(term, x)
-    corners = []
-    for place, jump in [*(Corner(place, after - before) for place, before, after in term._kinks()), *found]:
-        jump = torch.where((place > entries.floor) & (place < entries.ceiling), jump, 0.0)
-        slope = slope - jump * (right >= place)
-        offset = offset - jump * (x - place).clamp(min=0.0)
-        corners.append(Corner(place, jump))
-    return Polygon(offset - slope * x, slope, corners)
+    model = model_of(program, tangent, (low, high), is_sparse=True)
+    rows = np.arange(low.shape[-1])
+    for sign, end in ((1.0, low), (-1.0, high)) if penalty is not None else ():
+        assert penalty is not None
+        room = np.where(np.isfinite(as_array(end)), inf, 0.0)
+        first = model.add_variables(len(rows), {Field.UPPER: room, Field.OFFSET: as_array(penalty)})
+        model.add_coefficients(rows, first + rows, sign)
+    x, multiplier, iterations = quadratic.minimise(model, snaps=tangent is None and penalty is None)
+    fields = x, multiplier[:, : len(rows)], iterations[:, None]
+    found, prices, steps = (torch.from_numpy(field).to(low.device) for field in fields)
+    return found, prices, steps
 
 
 def _find_corners(program: Program, x: Tensor, target: Tensor, corners: dict[str, list[Corner]]) -> bool:
     """Add the kinks of users' terms that a step has passed. A term's response to its mean slope lands on one."""
     has_new = False
     start, stop = torch.minimum(x, target), torch.maximum(x, target)
-    for role, (entries, term) in _terms(program).items():
+    for role, (entries, term) in terms_of(program).items():
         for part in (part for part in term._parts() if not is_built_in(part.maker())):
             first, last = entries.slope(part, start), entries.slope(part, stop)
             box = {"lower": start, "upper": stop}

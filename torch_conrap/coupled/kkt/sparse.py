@@ -7,12 +7,13 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from torch_conrap.coupled.active.factors import compressed, equilibration
 from torch_conrap.coupled.kkt.system import Pair, System, factor_rows
 from torch_conrap.coupled.matrices import Factored
 from torch_conrap.coupled.patterns import Stack
 
 if TYPE_CHECKING:
-    from scipy.sparse import csc_matrix
+    pass
 
 Floats = NDArray[np.float64]
 Places = NDArray[np.int64]
@@ -81,26 +82,3 @@ class SparseLU:
         problems, places = np.divmod(np.flatnonzero(is_kept), len(rows))
         kept = values[problems % len(values), places]
         return numbers[problems, rows[places]], numbers[problems, columns[places]], kept
-
-
-def compressed(rows: Places, columns: Places, values: Floats, shape: tuple[int, int]) -> "csc_matrix":
-    """Return a matrix with sorted places and no repeated ones, in a fraction of the time of SciPy's own conversion."""
-    from scipy.sparse import csc_matrix
-
-    order = columns.astype(np.min_scalar_type(shape[1])).argsort(kind="stable")  # a radix sort, for small types
-    starts = np.zeros(shape[1] + 1, dtype=np.int32)
-    np.cumsum(np.bincount(columns, minlength=shape[1]), out=starts[1:])
-    matrix = csc_matrix((values[order], rows[order].astype(np.int32), starts), shape=shape)
-    matrix.sum_duplicates()
-    return matrix
-
-
-def equilibration(rows: Places, columns: Places, values: Floats, size: int) -> Floats:
-    """Return powers of two that bring each row and column of a symmetric matrix to about 1, by Ruiz's method."""
-    scale = np.ones(size)
-    sizes = np.abs(values)
-    for _ in range(_ROUNDS):
-        largest = np.zeros(size)
-        np.maximum.at(largest, rows, sizes * scale[columns])
-        np.sqrt(np.divide(scale, largest, where=largest > 0, out=scale), out=scale)
-    return np.ldexp(1.0, np.frexp(scale)[1])

@@ -12,8 +12,8 @@ from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer
 from torch_conrap.terms import Quadratic
 
-# The steps before each try at the finish. Together they cost about one run of the engine on a small batch.
-ROUNDS = (12, 24, 96)
+# After this many, the active set takes less time for the bounds that are still wrong.
+STEPS = 16
 # A move along which the curvature exceeds the one in use by this factor is dropped.
 _TOO_LONG = 1.5
 # The curvature in use falls by at most this factor in a step.

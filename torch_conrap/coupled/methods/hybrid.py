@@ -195,7 +195,7 @@ def _searched(data: _Data, start: _State) -> _State:
     So the search starts from a feasible point's own multiplier, and follows the slope on the free set.
     """
     zero = torch.zeros_like(start.multiplier)
-    near = gradient_steps.minimise(gradient_steps.ROUNDS[0], data.program, Answer(0 * start.x, zero, zero, zero))
+    near = gradient_steps.minimise(gradient_steps.STEPS, data.program, Answer(0 * start.x, zero, zero, zero))
 
     def step(search: _Search) -> _Search:
         state = search.state

@@ -6,11 +6,12 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import separable
+from torch_conrap.coupled import certificate, separable
 from torch_conrap.coupled.methods import dual, nested
 from torch_conrap.coupled.methods.kernel import Kernel
 from torch_conrap.coupled.methods.proposal import Proposal, Solver
 from torch_conrap.coupled.program import Program
+from torch_conrap.coupled.tolerances import ROUGH
 from torch_conrap.errors import Status
 
 # With more places in its linear system than this, the kernel is slower than the method for nested rows.
@@ -40,7 +41,8 @@ def alone(program: Program) -> Solver:
 
     def solve(start: Tensor, tolerance: float) -> Proposal:
         x, multiplier, status = limit.solve(problem)
-        residual = x.new_zeros(status.shape).masked_fill_(status > Status.EMPTY, inf)
+        residual = certificate.infeasibility(program, x, multiplier) if tolerance != ROUGH else 0 * x[:, :1]
+        residual = residual.masked_fill(status > Status.EMPTY, inf)
         return Proposal(x, multiplier, torch.ones_like(status), residual, status == Status.INFEASIBLE)
 
     return solve

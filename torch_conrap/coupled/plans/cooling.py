@@ -13,10 +13,11 @@ import torch
 from torch import Tensor
 
 from torch_conrap.coupled import batches, separable, tolerances
-from torch_conrap.coupled.methods import dual, multipliers, scaling
+from torch_conrap.coupled.methods import dual, multipliers
 from torch_conrap.coupled.methods.kernel import Kernel
 from torch_conrap.coupled.methods.proposal import Proposal
 from torch_conrap.coupled.patterns import Lines
+from torch_conrap.coupled.plans import scaling
 from torch_conrap.coupled.program import Program, largest
 from torch_conrap.coupled.tolerances import COLDEST_PLAN, WARMER_PLAN
 from torch_conrap.graph.control import map_leaves

@@ -1,0 +1,109 @@
+"""The active set: one compiled loop that solves a ``Model`` from any point, or proves that it has no answer."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from torch_conrap.backends.cpu import loops
+from torch_conrap.backends.cpu.loops import Floats, Places
+from torch_conrap.coupled.active import inverse, rounds
+from torch_conrap.coupled.active.factors import Factors
+from torch_conrap.coupled.active.path import SCALARS
+from torch_conrap.coupled.model import Model
+
+# The inverse is rebuilt when it has this many terms, or as many nonzeros as so many full ones and some more.
+_MOST_TERMS = 512
+_FULL_TERMS = 64
+_LEAST_ROOM, _MOST_ROOM = 2**17, 2**22
+_NOTHING = np.empty((0, 0))
+
+
+class Result(NamedTuple):
+    """The last point of each problem."""
+
+    x: Floats
+    multiplier: Floats  # of the program's rows: the value, the rest of it and the shift, along the second axis
+    outcome: Places  # one of those in `rounds`
+    steps: Places
+
+
+def solve(model: Model, x: Floats, multiplier: Floats | None, rows: int, allowance: int, rounding: float) -> Result:
+    """Change the basis at most ``allowance`` times. With a ``multiplier`` for the first ``rows``, the point shows it.
+
+    Rows may conflict by ``rounding`` of their size.
+    """
+    vectors, firsts, seconds, values = model.arrays()
+    count, _, size = vectors.shape
+    points = np.zeros((count, 3, size))
+    of_rows = points[..., model.variables :]
+    if multiplier is not None:
+        of_rows[:, : multiplier.shape[1], :rows] = multiplier
+    entries = np.empty((count, model.length))
+    entries[:] = x
+    for variables, own_rows, definition in model.definitions:
+        points[:, 0, variables], of_rows[:, 0, own_rows] = definition(entries, of_rows[:, 0])
+
+    threads = min(count, loops.available_threads()) if count > 1 else 1
+    room = min(_LEAST_ROOM + _FULL_TERMS * size, _MOST_ROOM + 2 * size, (_MOST_TERMS + 2) * size)
+    shared = (_MOST_TERMS + 1), room + 2 * len(firsts)
+    floats = rounds.PER_UNKNOWN * size + SCALARS + rounds.PER_TERM * shared[0] + shared[1]
+    ids = rounds.IDS_PER_UNKNOWN * size + 1 + inverse.COUNTERS + rounds.IDS_PER_TERM * shared[0] + shared[1]
+    dense = _NOTHING if model.dense is None else np.ascontiguousarray(model.dense)
+    results = np.zeros(2 + 2 * count, np.int64)
+    requests = _Requests()
+    callback = loops.CALLBACK(requests.serve)
+    job = requests.job = rounds.Job(
+        count,
+        size,
+        model.variables,
+        model.length,
+        model.pieces,
+        vectors.ravel(),
+        len(firsts),
+        firsts,
+        seconds,
+        values.ravel(),
+        len(firsts) if len(values) > 1 else 0,
+        int(model.dense is not None),
+        dense.ravel(),
+        model.length**2 if len(dense) > 1 else 0,
+        points.ravel(),
+        entries.ravel(),
+        int(multiplier is not None),
+        allowance,
+        rounding,
+        results,
+        _MOST_TERMS,
+        room,
+        np.empty(threads * floats),
+        floats,
+        np.empty(threads * ids, np.int64),
+        ids,
+        loops.address_of(callback),
+    )
+    rounds.run(job, threads)
+    if requests.error is not None:
+        raise requests.error
+    return Result(entries, of_rows[..., :rows], results[2::2], results[3::2])
+
+
+class _Requests:
+    """Serves the loop's calls to Python. An exception cannot pass through it, so the loop is told to stop."""
+
+    job: rounds.Job
+    error: BaseException | None = None
+
+    def __init__(self) -> None:
+        self.factors: dict[int, Factors] = {}
+
+    def serve(self, request: int, problem: int, thread: int) -> int:
+        try:
+            if self.error is None and request == inverse.FACTOR:
+                with np.errstate(all="ignore"):
+                    own = rounds.matrix_of(self.job, problem, thread), rounds.inverse_of(self.job, problem, thread)
+                    self.factors[thread] = Factors(*own)
+            elif self.error is None:
+                self.factors[thread].solve()
+        except BaseException as error:
+            self.error = error
+        return self.error is not None

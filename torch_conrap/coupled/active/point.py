@@ -1,0 +1,171 @@
+"""A point of one model, held to twice the digits, and the certificate there. These are compiled loops.
+
+Each unknown has a *primal* quantity between two ends: a variable's value, or a row's total. Its *dual* quantity is
+minus the variable's slope, or the row's multiplier. That may be positive only at the upper end, and negative only at
+the lower one. All sums are taken without rounding, so neither a huge value nor a huge multiplier can hide an error.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from torch_conrap.backends.cpu.loops import Floats
+from torch_conrap.coupled.active.matrix import Matrix, fill
+from torch_conrap.coupled.tolerances import EXACT, PAIR_NOISE, counted
+
+# Dekker's factor, which cuts a float into halves whose products are exact.
+_SPLITTER = 2.0**27 + 1
+
+
+class Vectors(NamedTuple):
+    """A model's data for each unknown, in the order of ``Field``."""
+
+    lower: Floats
+    upper: Floats
+    offset: Floats
+    offset_size: Floats
+    curvature: Floats
+    centre: Floats
+    anchor: Floats
+
+
+class Point(NamedTuple):
+    """An unknown is ``value + rest``. A ``shift`` of a row's ends or of a slope settles a conflict of rounding."""
+
+    value: Floats
+    rest: Floats
+    shift: Floats
+    x: Floats  # the entries
+
+
+class Margins(NamedTuple):
+    """The quantities of each unknown."""
+
+    below: Floats  # the distance of the primal one from its lower end
+    above: Floats
+    dual: Floats
+    size: Floats  # of the terms of its sum: a variable's slope, or a row's total
+    tolerance: Floats  # of that sum
+
+
+class Sums(NamedTuple):
+    """Each is ``total + lost``."""
+
+    total: Floats
+    lost: Floats
+    size: Floats
+
+
+def lost_in_sum(one: float, other: float) -> float:
+    """Return what rounding takes from ``one + other``, by Knuth's formula."""
+    total = one + other
+    part = total - one
+    return (one - (total - part)) + (other - part)
+
+
+def _add_product(total: Floats, lost: Floats, size: Floats, at: int, factor: float, value: float, rest: float) -> None:
+    product = factor * value
+    high = _SPLITTER * factor - (_SPLITTER * factor - factor)
+    upper = _SPLITTER * value - (_SPLITTER * value - value)
+    low, lower = factor - high, value - upper
+    of_product = high * upper - product + high * lower + low * upper + low * lower
+    lost[at] += lost_in_sum(total[at], product) + of_product + factor * rest
+    total[at] += product
+    size[at] += abs(product)
+
+
+def _add_columns(matrix: Matrix, data: Vectors, point: Point, sums: Sums, first: int, stop: int) -> None:
+    total, lost, size = sums
+    for unknown in range(first, stop):
+        value, anchor, rest = point.value[unknown], data.anchor[unknown], point.rest[unknown]
+        amount, more = value - anchor, lost_in_sum(value, -anchor) + rest
+        for at in range(matrix.starts[unknown], matrix.starts[unknown + 1] if amount != 0 or more != 0 else 0):
+            _add_product(total, lost, size, matrix.places[at], matrix.values[at], amount, more)
+
+
+def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> None:
+    """Start the sums with all that is not sparse, and add up the entries from their pieces."""
+    total, lost, size = sums
+    length = matrix.length
+    for each in (total, lost, size):
+        fill(each, matrix.size, 0.0)
+    for entry in range(length):
+        amount = more = 0.0
+        for piece in range(entry, matrix.pieces * length, length):
+            way = point.value[piece] - data.anchor[piece]
+            more += lost_in_sum(point.value[piece], -data.anchor[piece]) + lost_in_sum(amount, way) + point.rest[piece]
+            amount += way
+        point.x[entry] = amount + more
+        row = matrix.dense[entry * length * matrix.is_dense :]
+        for other in range(length if matrix.is_dense and amount != 0 else 0):
+            _add_product(total, lost, size, other, row[other], amount, more)
+    for piece in range(length, matrix.pieces * length):
+        total[piece], lost[piece], size[piece] = total[piece - length], lost[piece - length], size[piece - length]
+    for unknown in range(matrix.size):
+        value, centre, curvature = point.value[unknown], data.centre[unknown], data.curvature[unknown]
+        lost[unknown] += lost_in_sum(total[unknown], data.offset[unknown])
+        total[unknown] += data.offset[unknown]
+        size[unknown] += abs(data.offset[unknown]) + data.offset_size[unknown]
+        if curvature != 0:
+            more = lost_in_sum(value, -centre) + point.rest[unknown]
+            _add_product(total, lost, size, unknown, curvature, value - centre, more)
+
+
+def measure(matrix: Matrix, data: Vectors, point: Point, margins: Margins, sums: Sums, rounding: float) -> float:
+    """Find the margins, and return the largest violation of the KKT conditions as a share of its tolerance.
+
+    Rows may conflict by ``rounding`` of their size.
+    """
+    below, above, dual, size, own = margins
+    total, lost, _ = sums
+    variables, unit = matrix.variables, matrix.unit
+    _add_objective(matrix, data, point, sums)
+    _add_columns(matrix, data, point, sums, 0, variables)
+    least_cost = least_amount = inf
+    for unknown in range(matrix.size):
+        lower, upper = data.lower[unknown], data.upper[unknown]
+        own[unknown] = abs(data.offset[unknown]) + data.offset_size[unknown]
+        per_unit = unit[unknown]
+        if unknown < variables:
+            own[unknown] += abs(total[unknown])
+            if own[unknown] > 0 and lower < upper:
+                least_cost = min(least_cost, own[unknown] * unit[unknown])
+            per_unit = 1 / per_unit
+        elif min(abs(lower), abs(upper)) < inf:
+            end = abs(lower if total[unknown] - lower < upper - total[unknown] else upper)
+            own[unknown] += end
+            size[unknown] += end
+        for each in (lower, upper):
+            if each != 0:
+                least_amount = min(least_amount, abs(each) * per_unit)
+    _add_columns(matrix, data, point, sums, variables, matrix.size)
+
+    worst = 0.0
+    for unknown in range(matrix.size):
+        is_variable = unknown < variables
+        least = (least_cost if is_variable else least_amount) / unit[unknown]
+        tolerance = EXACT * counted(size[unknown], own[unknown] + least) + PAIR_NOISE * size[unknown]
+        own[unknown] = tolerance
+        if not abs(point.shift[unknown]) <= rounding_of(is_variable, rounding) * size[unknown]:
+            point.shift[unknown] = 0.0
+        primal, more = total[unknown], lost[unknown] - point.shift[unknown]
+        dual[unknown] = point.value[unknown]
+        if is_variable:
+            primal, more = point.value[unknown], point.rest[unknown]
+            dual[unknown] = -total[unknown] - lost[unknown] - point.shift[unknown]
+        below[unknown] = primal - data.lower[unknown] + more
+        above[unknown] = data.upper[unknown] - primal - more
+        to_end = above[unknown] if dual[unknown] > 0 else below[unknown]
+        if dual[unknown] == 0:
+            violation = max(0.0, -below[unknown], -above[unknown])
+        else:
+            violation = (abs(dual[unknown]) if to_end != 0 else 0.0) if is_variable else abs(to_end)
+        if not abs(total[unknown] + lost[unknown]) < inf:
+            return inf
+        if violation > worst * tolerance:
+            worst = min(violation / tolerance, 1 / PAIR_NOISE)
+    return worst
+
+
+def rounding_of(is_variable: bool, of_rows: float) -> float:
+    """Return the share of its size by which a sum may be shifted. Costs count as exact."""
+    return EXACT if is_variable else of_rows

@@ -1,0 +1,221 @@
+"""The loop over the problems of a batch, and over the rounds of each. These are compiled loops.
+
+A round measures the point, walks from there to the optimal basis, and moves. It has the rounding of its largest move,
+so the next one mends that, and then sees what is far smaller.
+"""
+
+from math import inf
+from typing import NamedTuple
+
+from torch_conrap.backends.cpu.loops import Floats, Places, claim, on_threads
+from torch_conrap.coupled.active.inverse import COUNTERS, IS_FRESH, IS_INTERRUPTED, Direction, Inverse, rebuild
+from torch_conrap.coupled.active.matrix import Coordinates, Matrix, assemble, balance
+from torch_conrap.coupled.active.path import (
+    DUAL_RAY,
+    NEEDS_REBUILD,
+    OUT_OF_STEPS,
+    PRIMAL_RAY,
+    SCALARS,
+    STEPS,
+    Path,
+    begin,
+    commit,
+    walk,
+)
+from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure, rounding_of
+from torch_conrap.coupled.tolerances import EXACT, STALL
+
+# What is found of a problem. With the second, the point passed as it was given.
+SOLVED, CONFIRMED, INFEASIBLE, HAS_RAY, STUCK = range(5)
+# Each round gains some digits, and a pair of floats has 32. Scales that lie far apart take a few rounds each.
+_ROUNDS = 64
+# The arrays of a thread: those with a value for each unknown, and for each term.
+PER_UNKNOWN, IDS_PER_UNKNOWN, PER_TERM, IDS_PER_TERM = 19, 5, 3, 2
+
+
+class Job(NamedTuple):
+    """A batch of models. A stride is 0 for what they share."""
+
+    problems: int
+    size: int
+    variables: int
+    length: int
+    pieces: int
+    vectors: Floats
+    stored: int
+    firsts: Places
+    seconds: Places
+    values: Floats
+    value_stride: int
+    is_dense: int
+    dense: Floats
+    dense_stride: int
+    points: Floats
+    x: Floats
+    is_warm: int  # whether the point shows the basis
+    allowance: int  # of changes to that
+    rounding: float
+    results: Places  # the next problem, the next thread, and then the outcome and the steps of each problem
+    most_terms: int
+    room: int
+    floats: Floats
+    float_stride: int
+    ids: Places
+    id_stride: int
+    python: int
+
+
+def matrix_of(job: Job, problem: int, thread: int) -> Matrix:
+    """Return a problem's matrix, in a thread's memory."""
+    size = job.size
+    floats, ids = job.floats[thread * job.float_stride :], job.ids[thread * job.id_stride :]
+    return Matrix(
+        size,
+        job.variables,
+        job.length,
+        job.pieces,
+        job.is_dense,
+        ids[4 * size :],
+        ids[job.id_stride - 2 * job.stored :],
+        floats[job.float_stride - 2 * job.stored :],
+        job.vectors[(7 * problem + 4) * size :],
+        job.dense[problem * job.dense_stride :],
+        floats,
+        floats[size:],
+    )
+
+
+def inverse_of(job: Job, problem: int, thread: int) -> Inverse:
+    """Return its inverse."""
+    size, terms = job.size, job.most_terms + 1
+    floats, ids = job.floats[thread * job.float_stride :], job.ids[thread * job.id_stride :]
+    more, more_ids = floats[PER_UNKNOWN * size + SCALARS :], ids[IDS_PER_UNKNOWN * size + 1 + COUNTERS :]
+    return Inverse(
+        ids,
+        ids[IDS_PER_UNKNOWN * size + 1 :],
+        job.most_terms,
+        job.room,
+        more_ids,
+        more_ids[2 * terms :],
+        more[3 * terms :],
+        more,
+        more[terms:],
+        more_ids[terms:],
+        more[2 * terms :],
+        floats[2 * size :],
+        floats[3 * size :],
+        job.python,
+        problem,
+        thread,
+    )
+
+
+@on_threads
+def run(jobs: list[Job]) -> int:
+    """Solve the problems that this thread gets."""
+    job = jobs[0]
+    size = job.size
+    thread = claim(job.results[1:])
+    own, ids = job.floats[thread * job.float_stride + 4 * size :], job.ids[thread * job.id_stride + size :]
+    margins = Margins(own, own[size:], own[2 * size :], own[3 * size :], own[4 * size :])
+    sums = Sums(own[5 * size :], own[6 * size :], margins.size)
+    one = Direction(own[7 * size :], own[8 * size :], ids[size:])
+    other = Direction(own[9 * size :], own[10 * size :], ids[2 * size :])
+    path = Path(own[11 * size :], own[12 * size :], own[13 * size :], own[14 * size :], own[15 * size :])
+    while True:
+        problem = claim(job.results)
+        if problem >= job.problems:
+            return 0
+        matrix, inverse = matrix_of(job, problem, thread), inverse_of(job, problem, thread)
+        each, state = job.vectors[7 * problem * size :], job.points[3 * problem * size :]
+        data = Vectors(
+            each, each[size:], each[2 * size :], each[3 * size :], matrix.curvature, each[5 * size :], each[6 * size :]
+        )
+        point = Point(state, state[size:], state[2 * size :], job.x[problem * job.length :])
+        assemble(matrix, Coordinates(job.stored, job.firsts, job.seconds, job.values[problem * job.value_stride :]))
+        balance(matrix)
+        _start(matrix, data, point, ids, job.is_warm)
+        inverse.counters[IS_INTERRUPTED] = 0
+        path.scalars[STEPS] = 0.0
+
+        outcome, ending = STUCK, NEEDS_REBUILD
+        for rounds in range(_ROUNDS + job.allowance // job.most_terms):
+            worst = measure(matrix, data, point, margins, sums, job.rounding)
+            if ending >= PRIMAL_RAY:
+                outcome = _judge_ray(matrix, data, point, margins, one, ending, job.rounding)
+                if outcome != STUCK:
+                    break
+                worst = measure(matrix, data, point, margins, sums, job.rounding)
+            if worst <= 1:
+                outcome = SOLVED if rounds else CONFIRMED
+                break
+            if ending == NEEDS_REBUILD:
+                rebuild(matrix, inverse, ids, one, other)
+            if worst == inf or inverse.counters[IS_INTERRUPTED] or (ending == OUT_OF_STEPS and job.allowance):
+                break
+            before = path.scalars[STEPS]
+            has_step = begin(matrix, inverse, data, point, margins, path, one)
+            ending = walk(matrix, inverse, data, margins, path, one, other, job.allowance)
+            commit(matrix, inverse, data, point, margins, path)
+            is_idle = path.scalars[STEPS] == before
+            if is_idle and not has_step and ending != NEEDS_REBUILD:
+                break
+            if is_idle and rounds % 4 == 3 and not inverse.counters[IS_FRESH]:
+                ending = NEEDS_REBUILD
+            for unknown in range(size):
+                ids[unknown] = inverse.is_basic[unknown]
+        job.results[2 + 2 * problem] = outcome
+        job.results[3 + 2 * problem] = int(path.scalars[STEPS])
+
+
+def _start(matrix: Matrix, data: Vectors, point: Point, is_wanted: Places, is_warm: int) -> None:
+    """Put the entries into their pieces, and guess the basis."""
+    for piece in range(matrix.pieces):
+        for entry in range(matrix.length):
+            point.value[piece * matrix.length + entry] = point.x[entry]
+            point.rest[piece * matrix.length + entry] = 0.0
+    for at in range(matrix.size):
+        lower, upper, value = data.lower[at], data.upper[at], point.value[at]
+        if not abs(value) < inf:
+            value = 0.0
+        if at < matrix.variables:
+            value = min(max(value, lower), upper)
+            is_wanted[at] = lower < value < upper and (is_warm > 0 or -lower == upper == inf)
+        else:
+            value = value if abs(upper if value > 0 else lower) < inf else 0.0
+            is_wanted[at] = lower == upper or value != 0
+        if value != point.value[at]:
+            point.value[at], point.rest[at] = value, 0.0
+
+
+def _judge_ray(
+    matrix: Matrix, data: Vectors, point: Point, margins: Margins, ray: Direction, kind: int, of_rows: float
+) -> int:
+    """Tell what a ray proves. If its gain is only rounding, shift that into the sums along it, by their sizes.
+
+    The gain must show both at the point, where an error of the ray costs little, and in the data alone.
+    """
+    gain = proved = doubt = error = size = 0.0
+    rounding = rounding_of(kind == PRIMAL_RAY, of_rows)
+    for at in range(matrix.size):
+        weight = ray.move[at]
+        if weight != 0:
+            excess, datum = weight * margins.dual[at], -weight * data.offset[at]
+            if kind == DUAL_RAY:
+                excess = -abs(weight) * (margins.above[at] if weight > 0 else margins.below[at])
+                datum = weight * (data.offset[at] - (data.upper[at] if weight > 0 else data.lower[at]))
+            gain += excess
+            error += abs(excess)
+            proved += datum
+            doubt += abs(weight) * margins.tolerance[at] / EXACT
+            size += abs(weight) * margins.size[at]
+        elif kind == DUAL_RAY and at < matrix.variables and ray.image[at] != 0:
+            datum = -ray.image[at] * (point.value[at] - data.anchor[at])
+            proved += datum
+            doubt += abs(datum)
+    if min(gain - STALL * error, proved) > rounding * doubt:
+        return INFEASIBLE if kind == DUAL_RAY else HAS_RAY
+    for at in range(matrix.size if gain > 0 else 0):
+        if ray.move[at] != 0:
+            point.shift[at] += (gain if ray.move[at] > 0 else -gain) / size * margins.size[at]
+    return STUCK
