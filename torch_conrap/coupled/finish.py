@@ -110,9 +110,13 @@ def _tangent(program: Program, x: Tensor, multiplier: Tensor, models: int) -> Ta
     for role, (own, term) in terms_of(program).items():
         smooth = [part for part in term._parts() if not traits_of(part).is_polygonal]
         before, after = (sum([own.slope(part, at) for part in smooth], 0 * x) for at in (left, right))
-        is_kink = after - before > epsilon(x) ** 0.5 * (before.abs() + after.abs())
+        bend = sum([finite_or(part.second_derivative(right), 0.0) for part in smooth], 0 * x)
+        size = before.abs() + after.abs() + (bend * x).abs()
+        is_kink = after - before > epsilon(x) ** 0.5 * size
         if (is_kink := entries.among_present(is_kink & (left > entries.floor))).any():
-            corners[role] = [Corner(torch.where(is_kink, x, entries.floor), torch.where(is_kink, after - before, 0.0))]
+            corners[role] = [
+                Corner(torch.where(is_kink, x, -2 * x.abs() - 1), torch.where(is_kink, after - before, 0.0))
+            ]
     size = slope_size(entries, right, x.abs(), 1 / curvature)
     if program.has_user_term and models < _MODELS - 1:  # after two tries at all digits
         size = size * (tolerances.EXACT_BY_AUTOGRAD / tolerances.EXACT)

@@ -27,8 +27,6 @@ LEAST_ROW_SIZE = 2.0**-926
 
 # Terms that cancel would excuse any error, so a sum's size counts up to this many times its own data.
 COUNTED_CANCELLATION = 2.0**14
-# The rounding of a sum that is held as two floats.
-PAIR_NOISE = 2.0**-96
 
 # --- The active set
 

@@ -3,13 +3,16 @@
 Its *unknowns* are the values of the variables, and after those the multipliers of the rows.
 """
 
-from math import sqrt
+from math import exp, inf, log, sqrt
 from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats, Places
 
-# Sweeps of Sinkhorn's balancing. Units then differ by a small factor from those that the caller's cannot change.
-_SWEEPS = 3
+# Sweeps that bring each column's mean to 1. Geometric means undo the caller's units, and plain ones outliers.
+_GEOMETRIC_SWEEPS = 4
+_SWEEPS = 2
+# Coefficients that differ by less than this need only the second kind.
+_WIDE = 2.0**20
 
 
 class Matrix(NamedTuple):
@@ -74,14 +77,19 @@ def balance(matrix: Matrix) -> None:
     """Find the units. They do not depend on the costs, unless a variable is in no row."""
     unit, variables = matrix.unit, matrix.variables
     fill(unit, matrix.size, 1.0)
-    for _ in range(_SWEEPS):
+    least, most = inf, 0.0
+    for at in range(matrix.starts[variables], matrix.starts[matrix.size]):
+        least, most = min(least, abs(matrix.values[at])), max(most, abs(matrix.values[at]))
+    for sweep in range(0 if most > _WIDE * least else _GEOMETRIC_SWEEPS, _GEOMETRIC_SWEEPS + _SWEEPS):
+        is_geometric = sweep < _GEOMETRIC_SWEEPS
         for unknown in range(matrix.size - 1, -1, -1):
             total = count = 0.0
             for at in range(matrix.starts[unknown], matrix.starts[unknown + 1]):
                 if unknown >= variables or matrix.places[at] >= variables:
-                    total += abs(matrix.values[at]) * unit[matrix.places[at]]
+                    size = abs(matrix.values[at]) * unit[matrix.places[at]]
+                    total += log(size) if is_geometric else size
                     count += 1
-            unit[unknown] = count / total if total > 0 else -1.0
+            unit[unknown] = -1.0 if count == 0 else exp(-total / count) if is_geometric else count / total
     total = count = 0.0
     for unknown in range(variables):
         if unit[unknown] > 0 and matrix.diagonal[unknown] > 0:

@@ -29,7 +29,7 @@ from torch_conrap.coupled.active.matrix import Matrix, fill
 from torch_conrap.coupled.active.point import Margins, Point, Vectors, lost_in_sum
 from torch_conrap.coupled.tolerances import EXACT, NO_RATE, NOISE, STALL
 
-# How a walk ends. After a ray, the first direction holds it, and the rates of the quantities along it.
+# How a walk ends. After a ray, the first direction holds it.
 ARRIVED, NEEDS_REBUILD, OUT_OF_STEPS, PRIMAL_RAY, DUAL_RAY = range(5)
 # What `Path.scalars` holds: the largest primal and dual move so far, in the matrix's units, and the steps taken.
 PRIMAL, DUAL, STEPS, SCALARS = range(4)
@@ -269,8 +269,7 @@ def walk(
         if second < 0 and room == inf:
             for at in range(size):
                 one.move[at] *= side
-                one.image[at] *= side
-            return kind if error <= STALL else OUT_OF_STEPS
+            return kind
         if second < 0:
             _advance(size, path, one, own, kind, side * room, 0.0)
             _cross(data, margins, path, first, is_held, side)

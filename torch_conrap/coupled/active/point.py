@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.matrix import Matrix, fill
-from torch_conrap.coupled.tolerances import EXACT, PAIR_NOISE, counted
+from torch_conrap.coupled.tolerances import EXACT, NOISE, counted
 
 # Dekker's factor, which cuts a float into halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
@@ -52,7 +52,8 @@ class Sums(NamedTuple):
 
     total: Floats
     lost: Floats
-    size: Floats
+    size: Floats  # of its terms
+    doubt: Floats  # the size of those in `lost`
 
 
 def lost_in_sum(one: float, other: float) -> float:
@@ -62,31 +63,30 @@ def lost_in_sum(one: float, other: float) -> float:
     return (one - (total - part)) + (other - part)
 
 
-def _add_product(total: Floats, lost: Floats, size: Floats, at: int, factor: float, value: float, rest: float) -> None:
+def _add_product(sums: Sums, at: int, factor: float, value: float, rest: float) -> None:
     product = factor * value
     high = _SPLITTER * factor - (_SPLITTER * factor - factor)
     upper = _SPLITTER * value - (_SPLITTER * value - value)
     low, lower = factor - high, value - upper
-    of_product = high * upper - product + high * lower + low * upper + low * lower
-    lost[at] += lost_in_sum(total[at], product) + of_product + factor * rest
-    total[at] += product
-    size[at] += abs(product)
+    lost = high * upper - product + high * lower + low * upper + low * lower + lost_in_sum(sums.total[at], product)
+    sums.lost[at] += lost + factor * rest
+    sums.doubt[at] += abs(lost) + abs(factor * rest)
+    sums.total[at] += product
+    sums.size[at] += abs(product)
 
 
 def _add_columns(matrix: Matrix, data: Vectors, point: Point, sums: Sums, first: int, stop: int) -> None:
-    total, lost, size = sums
     for unknown in range(first, stop):
         value, anchor, rest = point.value[unknown], data.anchor[unknown], point.rest[unknown]
         amount, more = value - anchor, lost_in_sum(value, -anchor) + rest
         for at in range(matrix.starts[unknown], matrix.starts[unknown + 1] if amount != 0 or more != 0 else 0):
-            _add_product(total, lost, size, matrix.places[at], matrix.values[at], amount, more)
+            _add_product(sums, matrix.places[at], matrix.values[at], amount, more)
 
 
 def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> None:
     """Start the sums with all that is not sparse, and add up the entries from their pieces."""
-    total, lost, size = sums
     length = matrix.length
-    for each in (total, lost, size):
+    for each in sums:
         fill(each, matrix.size, 0.0)
     for entry in range(length):
         amount = more = 0.0
@@ -97,53 +97,58 @@ def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> N
         point.x[entry] = amount + more
         row = matrix.dense[entry * length * matrix.is_dense :]
         for other in range(length if matrix.is_dense and amount != 0 else 0):
-            _add_product(total, lost, size, other, row[other], amount, more)
-    for piece in range(length, matrix.pieces * length):
-        total[piece], lost[piece], size[piece] = total[piece - length], lost[piece - length], size[piece - length]
+            _add_product(sums, other, row[other], amount, more)
+    for each in sums:
+        for piece in range(length, matrix.pieces * length):
+            each[piece] = each[piece - length]
     for unknown in range(matrix.size):
         value, centre, curvature = point.value[unknown], data.centre[unknown], data.curvature[unknown]
-        lost[unknown] += lost_in_sum(total[unknown], data.offset[unknown])
-        total[unknown] += data.offset[unknown]
-        size[unknown] += abs(data.offset[unknown]) + data.offset_size[unknown]
+        _add_product(sums, unknown, 1.0, data.offset[unknown], 0.0)
+        sums.size[unknown] += data.offset_size[unknown]
         if curvature != 0:
             more = lost_in_sum(value, -centre) + point.rest[unknown]
-            _add_product(total, lost, size, unknown, curvature, value - centre, more)
+            _add_product(sums, unknown, curvature, value - centre, more)
 
 
-def measure(matrix: Matrix, data: Vectors, point: Point, margins: Margins, sums: Sums, rounding: float) -> float:
+def measure(
+    matrix: Matrix, data: Vectors, point: Point, margins: Margins, sums: Sums, rounding: float
+) -> tuple[float, bool]:
     """Find the margins, and return the largest violation of the KKT conditions as a share of its tolerance.
 
+    Also tell whether terms cancel so far that even two floats leave some sum in doubt.
     Rows may conflict by ``rounding`` of their size.
     """
     below, above, dual, size, own = margins
-    total, lost, _ = sums
+    total, lost, _, doubt = sums
     variables, unit = matrix.variables, matrix.unit
     _add_objective(matrix, data, point, sums)
     _add_columns(matrix, data, point, sums, 0, variables)
     least_cost = least_amount = inf
     for unknown in range(matrix.size):
         lower, upper = data.lower[unknown], data.upper[unknown]
-        own[unknown] = abs(data.offset[unknown]) + data.offset_size[unknown]
+        own[unknown] = data.offset_size[unknown]
         per_unit = unit[unknown]
-        if unknown < variables:
-            own[unknown] += abs(total[unknown])
-            if own[unknown] > 0 and lower < upper:
-                least_cost = min(least_cost, own[unknown] * unit[unknown])
+        if unknown < variables:  # a cost that is exact excuses nothing, however large
+            cost = own[unknown] + abs(data.offset[unknown]) + abs(total[unknown])
+            if cost > 0 and lower < upper:
+                least_cost = min(least_cost, cost * unit[unknown])
             per_unit = 1 / per_unit
         elif min(abs(lower), abs(upper)) < inf:
             end = abs(lower if total[unknown] - lower < upper - total[unknown] else upper)
-            own[unknown] += end
+            own[unknown] += end + abs(data.offset[unknown])
             size[unknown] += end
         for each in (lower, upper):
             if each != 0:
                 least_amount = min(least_amount, abs(each) * per_unit)
     _add_columns(matrix, data, point, sums, variables, matrix.size)
 
-    worst = 0.0
+    worst, is_blurred = 0.0, False
     for unknown in range(matrix.size):
         is_variable = unknown < variables
         least = (least_cost if is_variable else least_amount) / unit[unknown]
-        tolerance = EXACT * counted(size[unknown], own[unknown] + least) + PAIR_NOISE * size[unknown]
+        tolerance = EXACT * counted(size[unknown], own[unknown] + least)
+        is_blurred |= NOISE * doubt[unknown] > tolerance
+        tolerance += NOISE * doubt[unknown]
         own[unknown] = tolerance
         if not abs(point.shift[unknown]) <= rounding_of(is_variable, rounding) * size[unknown]:
             point.shift[unknown] = 0.0
@@ -160,10 +165,10 @@ def measure(matrix: Matrix, data: Vectors, point: Point, margins: Margins, sums:
         else:
             violation = (abs(dual[unknown]) if to_end != 0 else 0.0) if is_variable else abs(to_end)
         if not abs(total[unknown] + lost[unknown]) < inf:
-            return inf
+            return inf, False
         if violation > worst * tolerance:
-            worst = min(violation / tolerance, 1 / PAIR_NOISE)
-    return worst
+            worst = min(violation / tolerance, 1 / EXACT)
+    return worst, is_blurred
 
 
 def rounding_of(is_variable: bool, of_rows: float) -> float:

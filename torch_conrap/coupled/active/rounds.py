@@ -11,7 +11,7 @@ from torch_conrap.backends.cpu.loops import Floats, Places, claim, on_threads
 from torch_conrap.coupled.active.inverse import COUNTERS, IS_FRESH, IS_INTERRUPTED, Direction, Inverse, rebuild
 from torch_conrap.coupled.active.matrix import Coordinates, Matrix, assemble, balance
 from torch_conrap.coupled.active.path import (
-    DUAL_RAY,
+    ARRIVED,
     NEEDS_REBUILD,
     OUT_OF_STEPS,
     PRIMAL_RAY,
@@ -22,15 +22,15 @@ from torch_conrap.coupled.active.path import (
     commit,
     walk,
 )
-from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure, rounding_of
-from torch_conrap.coupled.tolerances import EXACT, STALL
+from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure
+from torch_conrap.coupled.active.rays import is_proof
 
 # What is found of a problem. With the second, the point passed as it was given.
 SOLVED, CONFIRMED, INFEASIBLE, HAS_RAY, STUCK = range(5)
 # Each round gains some digits, and a pair of floats has 32. Scales that lie far apart take a few rounds each.
 _ROUNDS = 64
 # The arrays of a thread: those with a value for each unknown, and for each term.
-PER_UNKNOWN, IDS_PER_UNKNOWN, PER_TERM, IDS_PER_TERM = 19, 5, 3, 2
+PER_UNKNOWN, IDS_PER_UNKNOWN, PER_TERM, IDS_PER_TERM = 20, 5, 3, 2
 
 
 class Job(NamedTuple):
@@ -118,10 +118,10 @@ def run(jobs: list[Job]) -> int:
     thread = claim(job.results[1:])
     own, ids = job.floats[thread * job.float_stride + 4 * size :], job.ids[thread * job.id_stride + size :]
     margins = Margins(own, own[size:], own[2 * size :], own[3 * size :], own[4 * size :])
-    sums = Sums(own[5 * size :], own[6 * size :], margins.size)
+    sums = Sums(own[5 * size :], own[6 * size :], margins.size, own[15 * size :])
     one = Direction(own[7 * size :], own[8 * size :], ids[size:])
     other = Direction(own[9 * size :], own[10 * size :], ids[2 * size :])
-    path = Path(own[11 * size :], own[12 * size :], own[13 * size :], own[14 * size :], own[15 * size :])
+    path = Path(own[11 * size :], own[12 * size :], own[13 * size :], own[14 * size :], own[16 * size :])
     while True:
         problem = claim(job.results)
         if problem >= job.problems:
@@ -140,18 +140,26 @@ def run(jobs: list[Job]) -> int:
 
         outcome, ending = STUCK, NEEDS_REBUILD
         for rounds in range(_ROUNDS + job.allowance // job.most_terms):
-            worst = measure(matrix, data, point, margins, sums, job.rounding)
+            worst, is_blurred = measure(matrix, data, point, margins, sums, job.rounding)
             if ending >= PRIMAL_RAY:
-                outcome = _judge_ray(matrix, data, point, margins, one, ending, job.rounding)
-                if outcome != STUCK:
+                if is_proof(matrix, data, point, margins, sums, one, ending == PRIMAL_RAY, job.rounding):
+                    outcome = HAS_RAY if ending == PRIMAL_RAY else INFEASIBLE
                     break
-                worst = measure(matrix, data, point, margins, sums, job.rounding)
-            if worst <= 1:
+                ending = ARRIVED
+                continue
+            if worst <= 1 and not is_blurred:
                 outcome = SOLVED if rounds else CONFIRMED
                 break
             if ending == NEEDS_REBUILD:
                 rebuild(matrix, inverse, ids, one, other)
             if worst == inf or inverse.counters[IS_INTERRUPTED] or (ending == OUT_OF_STEPS and job.allowance):
+                break
+            # Values that the start has left may cancel, and then no digits remain for the sums that they are in.
+            if is_blurred and _drop_idle(matrix, inverse, data, point):
+                ending = ARRIVED
+                continue
+            if worst <= 1:
+                outcome = SOLVED if rounds else CONFIRMED
                 break
             before = path.scalars[STEPS]
             has_step = begin(matrix, inverse, data, point, margins, path, one)
@@ -188,34 +196,13 @@ def _start(matrix: Matrix, data: Vectors, point: Point, is_wanted: Places, is_wa
             point.value[at], point.rest[at] = value, 0.0
 
 
-def _judge_ray(
-    matrix: Matrix, data: Vectors, point: Point, margins: Margins, ray: Direction, kind: int, of_rows: float
-) -> int:
-    """Tell what a ray proves. If its gain is only rounding, shift that into the sums along it, by their sizes.
-
-    The gain must show both at the point, where an error of the ray costs little, and in the data alone.
-    """
-    gain = proved = doubt = error = size = 0.0
-    rounding = rounding_of(kind == PRIMAL_RAY, of_rows)
+def _drop_idle(matrix: Matrix, inverse: Inverse, data: Vectors, point: Point) -> bool:
+    """Put at 0 what is neither basic nor on a bound, or as near as it can be. Tell whether anything was not there."""
+    has_changed = False
     for at in range(matrix.size):
-        weight = ray.move[at]
-        if weight != 0:
-            excess, datum = weight * margins.dual[at], -weight * data.offset[at]
-            if kind == DUAL_RAY:
-                excess = -abs(weight) * (margins.above[at] if weight > 0 else margins.below[at])
-                datum = weight * (data.offset[at] - (data.upper[at] if weight > 0 else data.lower[at]))
-            gain += excess
-            error += abs(excess)
-            proved += datum
-            doubt += abs(weight) * margins.tolerance[at] / EXACT
-            size += abs(weight) * margins.size[at]
-        elif kind == DUAL_RAY and at < matrix.variables and ray.image[at] != 0:
-            datum = -ray.image[at] * (point.value[at] - data.anchor[at])
-            proved += datum
-            doubt += abs(datum)
-    if min(gain - STALL * error, proved) > rounding * doubt:
-        return INFEASIBLE if kind == DUAL_RAY else HAS_RAY
-    for at in range(matrix.size if gain > 0 else 0):
-        if ray.move[at] != 0:
-            point.shift[at] += (gain if ray.move[at] > 0 else -gain) / size * margins.size[at]
-    return STUCK
+        value, lower, upper = point.value[at], data.lower[at], data.upper[at]
+        least = min(max(0.0, lower), upper) if at < matrix.variables else 0.0
+        if not inverse.is_basic[at] and value != least and (at >= matrix.variables or lower < value < upper):
+            point.value[at], point.rest[at] = least, 0.0
+            has_changed = True
+    return has_changed
