@@ -46,6 +46,11 @@ def infeasibility(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
     return largest(row_residual(totals, program.sizes(x, totals), *program.ends(), multiplier)).clamp(min=0.0)
 
 
+def reach(program: Program, x: Tensor, sizes: Tensor) -> Tensor:
+    """Return about the least move of each entry that would change one of its rows by that row's size."""
+    return 1 / program.rates(x).transposed(1 / (sizes + LEAST_ROW_SIZE))
+
+
 def keeps_digits(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
     """Tell where a response is stationary though the multipliers that make up each price may cancel."""
     entries = program.entries
@@ -102,7 +107,7 @@ class Lagrangian:
         sizes = program.sizes(x, self.totals)
         # The rows that bind hand an entry their rounding, so it is known only as well as the smallest of them.
         is_binding = (self.multiplier != 0) | (self.low == self.high)
-        extent = x.abs() + finite_or(1 / rates.transposed(is_binding / (sizes + LEAST_ROW_SIZE)), 0.0)
+        extent = x.abs() + finite_or(reach(program, x, torch.where(is_binding, sizes, inf)), 0.0)
         own, size = self._slope_sizes(extent, rates)
         counted = finite_or(tolerances.counted(size, own + _least_positive(own)), 0.0)
         doubt = (-1 if is_proof else 1) * 2 * epsilon(x) * (size - counted)

@@ -34,7 +34,7 @@ class Tangent(NamedTuple):
     right: Tensor
     curvature: Tensor  # of the Lagrangian
     corners: Corners
-    slope_size: Tensor | None = None
+    fields: Mapping[Field, Tensor] = {}  # any others of the entries
 
 
 class Usage(NamedTuple):
@@ -85,7 +85,7 @@ def model_of(
     fields |= {Field.CURVATURE: as_array(entries.keep(curvature)), Field.ANCHOR: anchors}
     if tangent is not None:
         fields[Field.CENTRE] = as_array(tangent.x)
-        fields[Field.OFFSET_SIZE] = 0.0 if tangent.slope_size is None else as_array(tangent.slope_size)
+        fields |= {field: as_array(entries.keep(value)) for field, value in tangent.fields.items()}
 
     usages = []
     for limit in program.limits:

@@ -1,14 +1,19 @@
 """Running the active set on a program: as a method of its own, and as the finish of all others."""
 
+from functools import partial
+from typing import NamedTuple
+
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled import active, batches, certificate, separable, tolerances
 from torch_conrap.coupled.active import rounds
+from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.expansion import Corner, Tangent, model_of, terms_of
-from torch_conrap.coupled.model import Model, as_array
+from torch_conrap.coupled.model import Field, Model, as_array
 from torch_conrap.coupled.program import Program
 from torch_conrap.errors import Status
 from torch_conrap.formulas.certificate import slope_size
@@ -31,11 +36,9 @@ def from_scratch(program: Program, answer: Answer) -> Answer:
 
 def from_point(program: Program, answer: Answer) -> Answer:
     """Solve from a point that shows about which bounds and rows bind."""
-    multiplier = as_array(answer.multiplier)[:, None]
     if program.is_piecewise_quadratic:
-        return _exactly(program, answer, as_array(answer.x), multiplier)
-    x = program.entries.keep(program.entries.clamp(finite_or(answer.x, 0.0)))
-    return _by_newton(_MODELS, program, answer._replace(x=x), np.nan_to_num(multiplier, posinf=0.0, neginf=0.0))
+        return _exactly(program, answer, as_array(answer.x), as_array(answer.multiplier)[:, None])
+    return _by_newton(program, answer)
 
 
 def _solved(program: Program, model: Model, x: Floats, multiplier: Floats | None) -> active.Result:
@@ -72,39 +75,64 @@ def _if_feasible(program: Program, answer: Answer) -> Answer:
     return answer._replace(status=status.masked_fill(status == Status.OPTIMAL, Status.UNBOUNDED))
 
 
-def _by_newton(models: int, program: Program, answer: Answer, multiplier: Floats) -> Answer:
+class _Newton(NamedTuple):
+    """The state of Newton's method, on a program whose objective has lost its ``tilt``."""
+
+    answer: Answer
+    tilt: Tensor
+    price: Tensor  # what the tilt, the matrix and the linear limits add to each slope
+    multiplier: Tensor  # as the active set has left it
+
+
+def _by_newton(program: Program, answer: Answer) -> Answer:
     """Solve the model at each point, until the certificate passes the point at which its model was made."""
-    x = _corrected(program, answer.x, answer.multiplier)
-    found = _solved(
-        program, model_of(program, _tangent(program, x, answer.multiplier, models)), as_array(x), multiplier
+    x = program.entries.keep(program.entries.clamp(finite_or(answer.x, 0.0)))
+    multiplier = finite_or(answer.multiplier, 0.0)
+    program, tilt = separable.untilted(program)
+    tilt = tilt.expand_as(x)
+    price = tilt + certificate.shift(program, x, multiplier)
+    state = _Newton(
+        answer._replace(x=x, multiplier=multiplier), tilt, price, pad(multiplier.unsqueeze(1), (0, 0, 0, 2))
     )
+    return _newton_step(0, program, state).answer
+
+
+def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
+    x = _corrected(program, state)
+    tangent = _tangent(program, x, state, models)
+    model = model_of(program, tangent)
+    found = _solved(program, model, as_array(x), state.multiplier.numpy(force=True))
     # A tangent allows more than its limit does, so a conflict is one. A ray may still end where a term curves.
     is_final = (found.outcome == rounds.CONFIRMED) | (found.outcome == rounds.INFEASIBLE)
-    answer = _as_answer(program, answer, found, np.where(is_final, _STATUSES[found.outcome], Status.NOT_CONVERGED))
-    goes_on = (found.outcome == rounds.SOLVED) & (models > 1)
-    return batches.on_some(
-        torch.from_numpy(goes_on[:, None]).to(x.device),
-        lambda rest, now: _by_newton(models - 1, rest, now, found.multiplier[goes_on]),
-        program,
-        answer,
-    )
+    answer = _as_answer(program, state.answer, found, np.where(is_final, _STATUSES[found.outcome], UNSOLVED))
+    goes_on = (found.outcome[:, None] == rounds.SOLVED) & (models < _MODELS)
+    fields = goes_on, found.slopes_at(as_array(tangent.right), model.pieces), found.multiplier
+    is_open, slope, multiplier = (torch.from_numpy(field).to(x.device) for field in fields)
+    charged = certificate.charged_entries(program, answer.multiplier)
+    price = program.entries.keep(slope - charged.slope(charged.objective, tangent.right))
+    state = _Newton(answer, state.tilt, price, multiplier)
+    return batches.on_some(is_open, partial(_newton_step, models + 1), program, state)
 
 
-def _corrected(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
+def _corrected(program: Program, state: _Newton) -> Tensor:
     """Take a proximal step. It does what a quadratic model cannot: it leaves a steep bound, and finds a user's kink."""
-    multiplier = finite_or(multiplier, 0.0)
-    point = certificate.Lagrangian(program, x, multiplier)
-    scales = point.scales()
-    return separable.proximal_point(program, program.by_limit(multiplier), point.shift, x, scales.slope / scales.entry)
+    x, multiplier, _, _ = state.answer
+    entries = program.entries
+    nearest_end = torch.minimum(*map(torch.abs, program.ends()))
+    reach = certificate.reach(program, x, program.sizes(x, program.totals(x)) + nearest_end)
+    reach = torch.minimum(finite_or(reach, x.abs() + 1), entries.ceiling - entries.floor)
+    weight = (slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + state.price.abs()) / reach
+    weight = finite_or(weight, 1.0).masked_fill(weight == 0, 1.0)
+    return separable.proximal_point(program, program.by_limit(multiplier), state.price, x, weight)
 
 
-def _tangent(program: Program, x: Tensor, multiplier: Tensor, models: int) -> Tangent:
+def _tangent(program: Program, x: Tensor, state: _Newton, models: int) -> Tangent:
     """Return the expansion at ``x``, which is a rounded number and so may stand for a kink or a bound beside it."""
     entries = program.entries
     reach = 2 * epsilon(x) * x.abs() + 8 * tiny(x)
     left, right = entries.clamp(x - reach), entries.clamp(x + reach)
     right = torch.where(right < entries.ceiling, right, left)
-    charged = certificate.charged_entries(program, finite_or(multiplier, 0.0).clamp(min=0.0))
+    charged = certificate.charged_entries(program, state.answer.multiplier)
     curvature = charged.objective.second_derivative(right).nan_to_num(0.0).clamp(0.0, tiny(x) ** -0.5)
     corners = {}
     for role, (own, term) in terms_of(program).items():
@@ -118,6 +146,6 @@ def _tangent(program: Program, x: Tensor, multiplier: Tensor, models: int) -> Ta
                 Corner(torch.where(is_kink, x, -2 * x.abs() - 1), torch.where(is_kink, after - before, 0.0))
             ]
     size = slope_size(entries, right, x.abs(), 1 / curvature)
-    if program.has_user_term and models < _MODELS - 1:  # after two tries at all digits
+    if program.has_user_term and models > 1:  # after two tries at all digits
         size = size * (tolerances.EXACT_BY_AUTOGRAD / tolerances.EXACT)
-    return Tangent(x, right, curvature, corners, entries.keep(size))
+    return Tangent(x, right, curvature, corners, {Field.OFFSET_SIZE: size, Field.TILT: state.tilt})

@@ -31,6 +31,7 @@ class Field(IntEnum):
     CURVATURE = 4
     CENTRE = 5
     ANCHOR = 6
+    TILT = 7  # a further offset, which is kept apart since it may be far larger
 
 
 class Arrays(NamedTuple):

@@ -19,6 +19,7 @@ from torch_conrap.problem.coupling import has_own_axis
 from torch_conrap.problem.problem import Answer, Operand, Problem
 from torch_conrap.problem.statement import BOX, OTHERS, operand_names
 from torch_conrap.terms import Linear, Quadratic, Term
+from torch_conrap.terms.base import Tilted, is_built_in, traits_of
 from torch_conrap.terms.priced import Priced
 from torch_conrap.terms.sums import Sum
 
@@ -117,6 +118,29 @@ def with_objective(
     if given.shape not in shapes:  # only what is gone may have had the whole shape
         operands["lower"] = given.tensor(operands["lower"]).expand(given.shape)
     return Program(Problem(statement, operands))
+
+
+def straight_part(term: Term) -> tuple[str, float] | None:
+    """Return the parameter that only adds a slope to a built-in term, and the sign with which it does."""
+    if isinstance(term, Tilted) and is_built_in(term.maker()):
+        return "linear", 1.0
+    return (score, -1.0) if not isinstance(term, Sum) and (score := traits_of(term).score) else None
+
+
+def untilted(program: Program) -> tuple[Program, Tensor]:
+    """Return the program without the straight parts of its objective, and their slope. It would round the others."""
+    parts = []
+    tilt = program.problem.tensor(0.0)
+    for given, part in zip(
+        *[term._parts() for term in (program.problem.term_as_given("objective"), program.entries.objective)],
+        strict=True,
+    ):
+        if (straight := straight_part(part)) is not None:
+            name, sign = straight
+            tilt = tilt + sign * part.parameters()[name]
+            given = given.maker()(*{**given.parameters(), name: 0.0}.values())
+        parts.append(given)
+    return with_objective(program, parts, box_of(program), keeps_matrix=True), program.entries.keep(tilt)
 
 
 def box_of(program: Program) -> dict[str, Operand]:

@@ -9,7 +9,7 @@ from torch_conrap.backends.cpu.loops import Floats, Places
 from torch_conrap.coupled.active import inverse, rounds
 from torch_conrap.coupled.active.factors import Factors
 from torch_conrap.coupled.active.path import SCALARS
-from torch_conrap.coupled.model import Model
+from torch_conrap.coupled.model import Field, Model
 
 # The inverse is rebuilt when it has this many terms, or as many nonzeros as so many full ones and some more.
 _MOST_TERMS = 512
@@ -25,6 +25,18 @@ class Result(NamedTuple):
     multiplier: Floats  # of the program's rows: the value, the rest of it and the shift, along the second axis
     outcome: Places  # one of those in `rounds`
     steps: Places
+    vectors: Floats
+    points: Floats
+
+    def slopes_at(self, x: Floats, pieces: int) -> Floats:
+        """Return the Lagrangian's slope on the piece that holds each ``x``, without what the curvature adds."""
+        count, length = self.x.shape
+        vectors, points = (
+            each[..., : pieces * length].reshape(count, -1, pieces, length) for each in (self.vectors, self.points)
+        )
+        slopes = -points[:, 3] - vectors[:, Field.CURVATURE] * (points[:, 0] - vectors[:, Field.CENTRE] + points[:, 1])
+        passed = (vectors[:, Field.UPPER, :-1] <= x[:, None]).sum(1, keepdims=True)
+        return np.take_along_axis(slopes, passed, 1)[:, 0]
 
 
 def solve(model: Model, x: Floats, multiplier: Floats | None, rows: int, allowance: int, rounding: float) -> Result:
@@ -34,7 +46,7 @@ def solve(model: Model, x: Floats, multiplier: Floats | None, rows: int, allowan
     """
     vectors, firsts, seconds, values = model.arrays()
     count, _, size = vectors.shape
-    points = np.zeros((count, 3, size))
+    points = np.zeros((count, 4, size))
     of_rows = points[..., model.variables :]
     if multiplier is not None:
         of_rows[:, : multiplier.shape[1], :rows] = multiplier
@@ -84,7 +96,7 @@ def solve(model: Model, x: Floats, multiplier: Floats | None, rows: int, allowan
     rounds.run(job, threads)
     if requests.error is not None:
         raise requests.error
-    return Result(entries, of_rows[..., :rows], results[2::2], results[3::2])
+    return Result(entries, of_rows[:, :3, :rows], results[2::2], results[3::2], vectors, points)
 
 
 class _Requests:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.matrix import Matrix, fill
-from torch_conrap.coupled.tolerances import EXACT, NOISE, counted
+from torch_conrap.coupled.tolerances import EXACT, MOST_CANCELLATION, NOISE, counted
 
 # Dekker's factor, which cuts a float into halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
@@ -26,6 +26,7 @@ class Vectors(NamedTuple):
     curvature: Floats
     centre: Floats
     anchor: Floats
+    tilt: Floats
 
 
 class Point(NamedTuple):
@@ -104,6 +105,7 @@ def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> N
     for unknown in range(matrix.size):
         value, centre, curvature = point.value[unknown], data.centre[unknown], data.curvature[unknown]
         _add_product(sums, unknown, 1.0, data.offset[unknown], 0.0)
+        _add_product(sums, unknown, 1.0, data.tilt[unknown], 0.0)
         sums.size[unknown] += data.offset_size[unknown]
         if curvature != 0:
             more = lost_in_sum(value, -centre) + point.rest[unknown]
@@ -115,7 +117,7 @@ def measure(
 ) -> tuple[float, bool]:
     """Find the margins, and return the largest violation of the KKT conditions as a share of its tolerance.
 
-    Also tell whether terms cancel so far that even two floats leave some sum in doubt.
+    Also tell whether terms cancel so far in some sum that single floats could not show it to hold.
     Rows may conflict by ``rounding`` of their size.
     """
     below, above, dual, size, own = margins
@@ -147,7 +149,7 @@ def measure(
         is_variable = unknown < variables
         least = (least_cost if is_variable else least_amount) / unit[unknown]
         tolerance = EXACT * counted(size[unknown], own[unknown] + least)
-        is_blurred |= NOISE * doubt[unknown] > tolerance
+        is_blurred |= EXACT * size[unknown] > MOST_CANCELLATION * tolerance
         tolerance += NOISE * doubt[unknown]
         own[unknown] = tolerance
         if not abs(point.shift[unknown]) <= rounding_of(is_variable, rounding) * size[unknown]:

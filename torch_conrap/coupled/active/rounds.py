@@ -29,6 +29,7 @@ from torch_conrap.coupled.active.rays import is_proof
 SOLVED, CONFIRMED, INFEASIBLE, HAS_RAY, STUCK = range(5)
 # Each round gains some digits, and a pair of floats has 32. Scales that lie far apart take a few rounds each.
 _ROUNDS = 64
+_FIELDS = len(Vectors._fields)
 # The arrays of a thread: those with a value for each unknown, and for each term.
 PER_UNKNOWN, IDS_PER_UNKNOWN, PER_TERM, IDS_PER_TERM = 20, 5, 3, 2
 
@@ -50,7 +51,7 @@ class Job(NamedTuple):
     is_dense: int
     dense: Floats
     dense_stride: int
-    points: Floats
+    points: Floats  # the arrays of each `Point`, and then the dual quantities at the end
     x: Floats
     is_warm: int  # whether the point shows the basis
     allowance: int  # of changes to that
@@ -78,7 +79,7 @@ def matrix_of(job: Job, problem: int, thread: int) -> Matrix:
         ids[4 * size :],
         ids[job.id_stride - 2 * job.stored :],
         floats[job.float_stride - 2 * job.stored :],
-        job.vectors[(7 * problem + 4) * size :],
+        job.vectors[(_FIELDS * problem + 4) * size :],
         job.dense[problem * job.dense_stride :],
         floats,
         floats[size:],
@@ -127,9 +128,16 @@ def run(jobs: list[Job]) -> int:
         if problem >= job.problems:
             return 0
         matrix, inverse = matrix_of(job, problem, thread), inverse_of(job, problem, thread)
-        each, state = job.vectors[7 * problem * size :], job.points[3 * problem * size :]
+        each, state = job.vectors[_FIELDS * problem * size :], job.points[4 * problem * size :]
         data = Vectors(
-            each, each[size:], each[2 * size :], each[3 * size :], matrix.curvature, each[5 * size :], each[6 * size :]
+            each,
+            each[size:],
+            each[2 * size :],
+            each[3 * size :],
+            matrix.curvature,
+            each[5 * size :],
+            each[6 * size :],
+            each[7 * size :],
         )
         point = Point(state, state[size:], state[2 * size :], job.x[problem * job.length :])
         assemble(matrix, Coordinates(job.stored, job.firsts, job.seconds, job.values[problem * job.value_stride :]))
@@ -172,6 +180,8 @@ def run(jobs: list[Job]) -> int:
                 ending = NEEDS_REBUILD
             for unknown in range(size):
                 ids[unknown] = inverse.is_basic[unknown]
+        for unknown in range(size):
+            state[3 * size + unknown] = margins.dual[unknown]
         job.results[2 + 2 * problem] = outcome
         job.results[3 + 2 * problem] = int(path.scalars[STEPS])
 

@@ -29,7 +29,7 @@ def minimise(model: Model, *, snaps: bool = False) -> tuple[Floats, Floats, Plac
     is_row = firsts >= count
     found = []
     with np.errstate(all="ignore"):
-        for at, (lower, upper, offset, _, curvature, centre, anchor) in enumerate(vectors):
+        for at, (lower, upper, offset, _, curvature, centre, anchor, _) in enumerate(vectors):
             own = values[at % len(values)]
             matrix = _nonzeros(firsts - count, seconds, own * is_row)
             blocks = [_nonzeros(firsts, seconds, own * ~is_row), _nonzeros(*[np.arange(count)] * 2, curvature[:count])]

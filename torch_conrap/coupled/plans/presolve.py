@@ -5,59 +5,77 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import batches, tolerances
+from torch_conrap.coupled import separable, tolerances
 from torch_conrap.coupled.methods.proposal import Proposal
 from torch_conrap.coupled.patterns import Lines
 from torch_conrap.coupled.plans import cooling
-from torch_conrap.coupled.program import Program, largest
+from torch_conrap.coupled.program import Constraint, Program, largest
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer, Operand
 
 
 def balanced(program: Program) -> tuple[Program, Tensor | None]:
-    """Return the plan with equal totals and with no line whose scores are all very low, and what its prices lack."""
+    """Return the plan with equal totals and with no line whose costs are all very high, and what its prices lack."""
     changes = _equal_totals(program) | _roof(program)
-    score = program.entries.objective_traits.score
-    if not score or (scores := program.entries.masked_score()).amin() >= -tolerances.LARGE_MULTIPLIER:
+    if (costs := _high_costs(program)) is None:
         return program.restated(changes), None
-    # What all scores of a line lack moves into the multiplier of its equality.
+    # What all costs of a line have in common moves into the multiplier of its equality.
     offsets = []
     for limit in program.limits:
-        assert isinstance(limit.pattern, Lines)
-        highest = finite_or(limit.pattern.max(scores), 0.0).expand(program.count, -1)
-        offsets.append(torch.where((highest < -tolerances.LARGE_MULTIPLIER) & (limit.low == limit.high), highest, 0.0))
-        scores = scores - limit.pattern.spread(offsets[-1])
-    return program.restated({**changes, f"objective.{score}": scores}), torch.cat(offsets, -1)
+        least = _least_by_line(limit, costs)
+        offsets.append(torch.where((least > tolerances.LARGE_MULTIPLIER) & (limit.low == limit.high), -least, 0.0))
+        costs = costs + limit.pattern.spread(offsets[-1])
+    return program.restated({**changes, **_with_costs(program, costs)}), torch.cat(offsets, -1)
 
 
 def minimise(program: Program, answer: Answer) -> Proposal:
-    """Leave out the scores that lie far below all others, as a finite mask does, unless the plan needs them.
+    """Close the routes that cost far more than all others, as a finite mask does, unless the plan needs them.
 
     No warmer plan could be cooled from their scale to that of the others.
     """
-    entries = program.entries
-    if not entries.objective_traits.score or entries.masked_score().amin() >= -tolerances.LARGE_MULTIPLIER:
+    if (costs := _high_costs(program)) is None:
         return cooling.minimise(program, answer)
-    name = f"objective.{entries.objective_traits.score}"
-    depths = -finite_or(entries.masked_score(), 0.0)
-    gap = largest(depths) / tolerances.LARGE_MULTIPLIER
-    temperature = entries.objective.second_derivative(torch.ones_like(gap))
-    others = largest(torch.where(depths > gap, 0.0, depths.abs())) + temperature
-    is_apart = (largest(depths) > tolerances.MOST_CANCELLATION * others).expand(program.count, 1)
-    if not is_apart.any():
-        return cooling.minimise(program, answer)
-    masked = program.restated({name: torch.where(is_apart & (depths > gap), -inf, program.problem.named(name))})
-    found = minimise(masked, answer)
-    # With prices that stay well within the gap, those entries would rest at 0.
-    is_left = is_apart & ~((found.residual < inf) & (4 * largest(found.multiplier.abs()) < gap))
-    return batches.on_some(
-        is_left,
-        lambda rest, now: cooling.minimise(
-            rest, Answer(now.x, 0 * finite_or(now.multiplier, 0.0), now.steps, now.steps)
-        ),
-        program,
-        found,
+    sizes = finite_or(costs.abs(), 0.0)
+    temperature = finite_or(program.entries.objective.second_derivative(torch.ones_like(sizes[:, :1])), 0.0)
+    usual = largest(torch.cat([_least_by_line(each, costs).abs() for each in program.limits], -1)) + largest(
+        temperature
     )
+    usual = torch.where(usual > 0, usual, -largest(torch.where(sizes > 0, -sizes, -inf)))
+    while ((next_up := largest(sizes * (sizes <= tolerances.MOST_CANCELLATION * usual))) > usual).any():
+        usual = torch.maximum(usual, next_up)
+    gap = tolerances.MOST_CANCELLATION * usual
+    is_closed = (costs > gap) & (costs < inf)
+    if not is_closed.any():
+        return cooling.minimise(program, answer)
+    found = cooling.minimise(program.restated(_with_costs(program, costs.masked_fill(is_closed, inf))), answer)
+    # With prices that stay well within the gap, those entries would rest at 0. Otherwise this plan is only a start.
+    is_valid = ~is_closed.any(-1, keepdim=True) | (4 * largest(found.multiplier.abs()) < gap)
+    is_valid = is_valid & ~(is_closed & (program.entries.floor != 0)).any(-1, keepdim=True)
+    is_infeasible = found.is_infeasible & ~is_closed.any(-1, keepdim=True)
+    return found._replace(residual=found.residual.masked_fill(~is_valid, inf), is_infeasible=is_infeasible)
+
+
+def _high_costs(program: Program) -> Tensor | None:
+    """Return the objective's straight slopes, with ``inf`` where an entry takes no part, if any may be high."""
+    objective = program.entries.objective
+    if (straight := separable.straight_part(objective)) is None:
+        return None
+    name, sign = straight
+    given = objective.parameters()[name]
+    if (given.amax() if sign > 0 else -given.amin()) <= tolerances.LARGE_MULTIPLIER:
+        return None
+    return program.entries.keep(sign * given, inf).expand(program.count, program.length)
+
+
+def _with_costs(program: Program, costs: Tensor) -> dict[str, Operand]:
+    straight = separable.straight_part(program.entries.objective)
+    assert straight is not None
+    return {f"objective.{straight[0]}": straight[1] * costs}
+
+
+def _least_by_line(limit: Constraint, costs: Tensor) -> Tensor:
+    assert isinstance(limit.pattern, Lines)
+    return finite_or(-limit.pattern.max(-costs), 0.0)
 
 
 def _equal_totals(program: Program) -> dict[str, Operand]:
