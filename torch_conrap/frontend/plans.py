@@ -143,7 +143,7 @@ def _lines_with(flags: Tensor | None, shape: tuple[int, int], device: torch.devi
 
 def _as_multipliers(plan: Plan, warm_start: object) -> Tensor:
     problem = plan.problem
-    rule = "warm_start must be the pair (rows, columns) of an earlier limit_multipliers"
+    rule = "warm_start must be an earlier Solution, or the pair (rows, columns) of its limit_multipliers"
     if not isinstance(warm_start, (tuple, list)) or len(warm_start) != 2:
         raise TypeError(f"{rule}, got {warm_start!r:.80}")
     parts = [problem.tensor(0.0).expand(problem.per_problem_shape)]

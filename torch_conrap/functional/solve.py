@@ -10,6 +10,7 @@ from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
 from torch_conrap.frontend.posing import answer_of
 from torch_conrap.functional.solution import Solution
+from torch_conrap.functional.starts import started
 from torch_conrap.terms import Linear, Term
 
 WEIGHTS_LABEL = {"usage.linear": "weights"}
@@ -25,14 +26,14 @@ def solve(
     lower: Value = -inf,
     upper: Value = inf,
     limits: Sequence[Limit] = (),
-    warm_start: Value | None = None,
+    warm_start: Solution | Value | None = None,
     **options: Unpack[Options],
 ) -> Solution:
     """Minimise ``sum(objective(x))`` subject to ``sum(weights * x) == budget`` and ``lower <= x <= upper``.
 
     ``sense`` may also be ``"<="`` or ``">="``. A term given as ``usage`` replaces ``weights * x``, and needs ``"<="``.
     ``limits`` must hold as well as the budget, which may then be left out.
-    ``warm_start`` is an earlier ``multiplier``; it changes the time, not the answer.
+    ``warm_start`` is an earlier ``Solution`` or its ``multiplier``; it changes the time, not the status or the value.
 
     >>> cost = tc.terms.Quadratic(torch.tensor([8.0, 1.0, 1.0]), linear=[0, -2, -2])
     >>> solution = tc.solve(cost, 4, weights=[1, 1, 2], lower=[0.5, 0.5, 0], upper=[2, 3, 1])
@@ -50,7 +51,7 @@ def solve(
     problem = coupling.pose(
         objective,
         budget,
-        {**options, "warm_start": warm_start},
+        {**options, "warm_start": None if isinstance(warm_start, Solution) else warm_start},
         coupling.Ties(limits),
         usage=usage,
         sense=sense,
@@ -58,4 +59,6 @@ def solve(
         upper=upper,
         labels=labels,
     )
+    if isinstance(warm_start, Solution):
+        problem = started(problem, warm_start)
     return Solution(problem, answer_of(problem))

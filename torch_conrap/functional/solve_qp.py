@@ -11,6 +11,7 @@ from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import OnFailure, Sense, Value
 from torch_conrap.frontend.posing import answer_of
 from torch_conrap.functional.solution import Solution
+from torch_conrap.functional.starts import started
 from torch_conrap.problem.coupling import DENSE, FACTORS, METHODS, SPARSE
 from torch_conrap.terms import Linear, Quadratic, Term
 from torch_conrap.terms.sums import Sum
@@ -40,10 +41,12 @@ def solve_qp(
     mask: Value | None = None,
     method: Literal["auto", "hybrid", "hybrid-search"] = "auto",
     on_failure: OnFailure = "raise",
+    warm_start: Solution | None = None,
 ) -> Solution:
     """Minimise ``x' P x / 2 + linear . x + sum(cost(x))`` subject to ``weights . x == budget``, the box and the limits.
 
     ``P`` is positive semidefinite, of shape ``(..., n, n)``, sparse or a ``LowRank``; its symmetric part is used.
+    ``warm_start`` is an earlier ``Solution``; it changes the time, not the status or the value.
 
     >>> covariance = torch.tensor([[2.0, 1.0], [1.0, 4.0]])
     >>> tc.solve_qp(covariance, 0.0, 1.0, lower=0.0).x
@@ -54,6 +57,8 @@ def solve_qp(
         raise TypeError(f"cost must be a term such as tc.terms.Absolute(fee, held), got {cost!r:.80}")
     if method != "auto" and (cost is not None or limits):
         raise ValueError(f'method must be "auto" with a cost or limits, got {method!r}')
+    if not (warm_start is None or isinstance(warm_start, Solution)):
+        raise TypeError(f"warm_start must be the Solution of an earlier call, got {warm_start!r:.80}")
     if budget is None:
         budget, sense = coupling.without_budget(weights, None, sense)
     # The diagonal of a LowRank is separable, and so a part of the objective's term.
@@ -70,4 +75,6 @@ def solve_qp(
         upper=upper,
         labels=_LABELS,
     )
+    if warm_start is not None:
+        problem = started(problem, warm_start)
     return Solution(problem, answer_of(problem))

@@ -11,6 +11,7 @@ from torch_conrap.frontend.options import OnFailure, Sense, Value
 from torch_conrap.frontend.posing import answer_of, minimiser
 from torch_conrap.functional.integers import WholeSolution, as_relaxation, whole_answer
 from torch_conrap.functional.solution import Solution
+from torch_conrap.functional.starts import started
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.terms import Term
 from torch_conrap.terms.scored import SparseTopK, Tempered
@@ -27,12 +28,12 @@ def solve_transport(
     upper: Value = inf,
     mask: Value | None = None,
     on_failure: OnFailure = "raise",
-    warm_start: tuple[Value, Value] | None = None,
+    warm_start: Solution | tuple[Value, Value] | None = None,
     integer: bool = False,
 ) -> Solution:
     """Minimise ``sum(objective(x))`` over the last two axes, with a budget for each row and for each column.
 
-    ``limit_multipliers`` is ``(rows, columns)``, and ``warm_start`` takes such a pair.
+    ``limit_multipliers`` is ``(rows, columns)``, and ``warm_start`` takes such a pair or an earlier ``Solution``.
     With ``integer`` it is the minimiser over whole numbers, and has the gradient of the other.
 
     >>> cost = torch.tensor([[0.0, 2.0], [1.0, 0.0]])
@@ -44,7 +45,10 @@ def solve_transport(
     options = {"mask": mask, "on_failure": on_failure}
     senses = (row_sense, column_sense)
     plan = plans.pose(objective, (row_budget, column_budget), senses, options, lower=lower, upper=upper, labels={})
-    problem = plans.problem_of(plan, warm_start)
+    if isinstance(warm_start, Solution):
+        problem = started(plans.problem_of(plan), warm_start)
+    else:
+        problem = plans.problem_of(plan, warm_start)
     problem = as_relaxation(problem) if integer else problem
     answer = answer_of(problem)
     if integer:
