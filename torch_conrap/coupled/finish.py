@@ -98,8 +98,13 @@ def _by_newton(program: Program, answer: Answer) -> Answer:
 
 
 def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
-    x = _corrected(program, state)
-    tangent = _tangent(program, x, state, models)
+    x, multiplier, _, _ = state.answer
+    weight = _natural_curvature(program, x, state.price)
+    # A proximal step does what a quadratic model cannot: it leaves a steep bound, and finds a user's kink.
+    corrected = separable.proximal_point(program, program.by_limit(multiplier), state.price, x, weight)
+    is_rounding = (corrected - x).abs() <= tolerances.STALL * x.abs()
+    x = torch.where(is_rounding, x, corrected) if models % 2 else corrected
+    tangent = _tangent(program, x, state, weight, models)
     model = model_of(program, tangent)
     found = _solved(program, model, as_array(x), state.multiplier.numpy(force=True))
     # A tangent allows more than its limit does, so a conflict is one. A ray may still end where a term curves.
@@ -114,26 +119,24 @@ def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
     return batches.on_some(is_open, partial(_newton_step, models + 1), program, state)
 
 
-def _corrected(program: Program, state: _Newton) -> Tensor:
-    """Take a proximal step. It does what a quadratic model cannot: it leaves a steep bound, and finds a user's kink."""
-    x, multiplier, _, _ = state.answer
+def _natural_curvature(program: Program, x: Tensor, price: Tensor) -> Tensor:
+    """Return that with which a slope would change by its own size when some row does."""
     entries = program.entries
     nearest_end = torch.minimum(*map(torch.abs, program.ends()))
     reach = certificate.reach(program, x, program.sizes(x, program.totals(x)) + nearest_end)
     reach = torch.minimum(finite_or(reach, x.abs() + 1), entries.ceiling - entries.floor)
-    weight = (slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + state.price.abs()) / reach
-    weight = finite_or(weight, 1.0).masked_fill(weight == 0, 1.0)
-    return separable.proximal_point(program, program.by_limit(multiplier), state.price, x, weight)
+    weight = (slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + price.abs()) / reach
+    return finite_or(weight, 1.0).masked_fill(weight == 0, 1.0)
 
 
-def _tangent(program: Program, x: Tensor, state: _Newton, models: int) -> Tangent:
+def _tangent(program: Program, x: Tensor, state: _Newton, weight: Tensor, models: int) -> Tangent:
     """Return the expansion at ``x``, which is a rounded number and so may stand for a kink or a bound beside it."""
     entries = program.entries
     reach = 2 * epsilon(x) * x.abs() + 8 * tiny(x)
     left, right = entries.clamp(x - reach), entries.clamp(x + reach)
     right = torch.where(right < entries.ceiling, right, left)
     charged = certificate.charged_entries(program, state.answer.multiplier)
-    curvature = charged.objective.second_derivative(right).nan_to_num(0.0).clamp(0.0, tiny(x) ** -0.5)
+    curvature = charged.objective.second_derivative(right).nan_to_num(0.0).clamp(min=0.0)
     corners = {}
     for role, (own, term) in terms_of(program).items():
         smooth = [part for part in term._parts() if not traits_of(part).is_polygonal]
@@ -148,4 +151,6 @@ def _tangent(program: Program, x: Tensor, state: _Newton, models: int) -> Tangen
     size = slope_size(entries, right, x.abs(), 1 / curvature)
     if program.has_user_term and models > 1:  # after two tries at all digits
         size = size * (tolerances.EXACT_BY_AUTOGRAD / tolerances.EXACT)
+    # An entry that is any stiffer moves no row by more than its rounding.
+    curvature = torch.minimum(curvature, weight / tolerances.NOISE)
     return Tangent(x, right, curvature, corners, {Field.OFFSET_SIZE: size, Field.TILT: state.tilt})
