@@ -55,6 +55,8 @@ SOUND_PIVOT = 2.0**-5
 DEPENDENT_PIVOT = 2.0**-34
 # A matrix of any type may have been computed in float32, or read from a file with as few digits.
 MATRIX_ROUNDING = 2.0**-23
+# Correlations on one side of the diagonal that add up to no more than this do not make a matrix triangular.
+SLIGHT_CORRELATION = 1e-4
 # An elimination without exchanges can find a pivot this far below 0, on a unit diagonal, where there is none.
 SPARSE_PIVOT_ROUNDING = 1e-10
 
