@@ -21,6 +21,7 @@ _MOVED = {
     "axes": ("problem.axes", "Axes"),
     "coupled.solver": ("functional.solve_qp", "solve_qp"),
     "coupled.solve_qp": ("functional.solve_qp", "solve_qp"),
+    "frontend.labels": ("frontend.arrays", "Column"),
     "losses": ("functional.losses", "entmax_loss normmax_loss sparsemax_loss"),
     "problem": ("problem.problem", "Answer"),
     "projections": (

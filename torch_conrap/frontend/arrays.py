@@ -1,5 +1,6 @@
 """Data as people hold it: NumPy arrays and scalars, masked arrays, and whatever has ``__array__``."""
 
+from collections.abc import Hashable
 from numbers import Real
 from typing import Any
 
@@ -11,6 +12,10 @@ from torch import Tensor
 from torch_conrap.frontend.labelled import gaps_in, is_missing
 
 _AS_THEY_ARE = (Tensor, float, int, str, type(None))
+
+
+class Column(dict[Hashable, object]):
+    """An end that came as a Series or the like. Its plain numbers count for the result's type as that would."""
 
 
 def as_python(value: Any) -> Any:

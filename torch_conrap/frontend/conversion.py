@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
+from operator import add
 from typing import Any, TypeGuard, cast
 
 import numpy as np
@@ -11,6 +13,7 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.frontend import arrays, sizes
+from torch_conrap.frontend.argument import Argument
 from torch_conrap.problem.axes import unrepeated
 
 _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
@@ -19,7 +22,7 @@ _FLOATS = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
 def result_type(labelled: Iterable[tuple[str, object]]) -> torch.dtype:
     """Return the promoted floating type of the tensors, by PyTorch's rule that 0-d tensors count last.
 
-    NumPy arrays count only when there is no floating tensor. Those of integers come last, and give float64.
+    NumPy arrays count only when there is no floating tensor. Those of integers and columns come last, as float64.
     """
     best: torch.dtype | None = None
     best_rank = 0
@@ -33,6 +36,8 @@ def result_type(labelled: Iterable[tuple[str, object]]) -> torch.dtype:
                 continue
         elif isinstance(value, np.ndarray) and (dtype := _type_of(label, value)) != torch.bool:
             dtype, rank = (dtype, 2) if dtype.is_floating_point else (torch.float64, 1)
+        elif isinstance(value, arrays.Column):
+            dtype, rank = torch.float64, 1
         else:
             continue
         if best is None or rank > best_rank:
@@ -117,6 +122,18 @@ def as_operand(label: str, value: object, dtype: torch.dtype, device: torch.devi
     return _as_tensor(label, value, dtype, device)
 
 
+def convert(argument: Argument, dtype: torch.dtype | None, device: torch.device) -> None:
+    """Make an operand of an argument, or ids without a type. The usual kinds get steps that are quick to repeat."""
+    if isinstance(argument.value, np.ndarray):
+        argument.apply(partial(_from_numpy, argument.label))
+    if dtype is None:
+        argument.apply(partial(as_ids, device=device))
+    elif type(argument.value) in (float, int) and not torch.compiler.is_compiling():
+        argument.apply(partial(add, 0.0))
+    else:
+        argument.apply(partial(as_operand, argument.label, dtype=dtype, device=device))
+
+
 def as_data(label: str, value: object, masked: float) -> Tensor:
     """Return a tensor or an array-like as a tensor of its own type, with the value ``masked`` where it was masked."""
     value, hidden = arrays.unmask(value)
@@ -150,13 +167,18 @@ def check_mask(mask: Tensor, *, may_wait: bool) -> None:
             raise ValueError(f"{rule}, got {held.long()[is_wrong][0].item()}")
 
 
-def as_segments(segments: object, num_segments: Any, device: torch.device) -> tuple[Tensor, int | None]:
-    """Return the ids as int64, and their count if it was given."""
-    ids = _as_tensor("segments", arrays.whole("segments", segments), None, device)
+def as_ids(segments: object, device: torch.device) -> Tensor:
+    """Return ids as int64."""
+    ids = _as_tensor("segments", segments, None, device)
     if ids.numel() > 0 and (ids.is_floating_point() or ids.is_complex() or ids.dtype == torch.bool):
         raise TypeError(f"segments must hold integer ids, got {ids.dtype}")
     if ids.dim() != 1:
         raise ValueError(f"segments must be 1-D, got shape {tuple(ids.shape)}")
+    return ids.long()
+
+
+def as_count(num_segments: Any) -> Any:
+    """Return the number of segments, or None if it was not given."""
     num_segments = arrays.as_python(num_segments)
     if num_segments is not None:
         if isinstance(num_segments, bool) or not isinstance(num_segments, (int, torch.SymInt)):
@@ -164,7 +186,7 @@ def as_segments(segments: object, num_segments: Any, device: torch.device) -> tu
         if num_segments < 0:
             raise ValueError(f"num_segments must be >= 0, got {num_segments}")
         sizes.check_groups(num_segments, is_given=True)
-    return ids.long(), num_segments
+    return num_segments
 
 
 def count_of_segments(ids: Tensor | Sequence[int]) -> int:
@@ -210,6 +232,8 @@ def _from_numpy(label: str, array: NDArray[np.generic]) -> Tensor:
         return shared if pytorch_state.is_exporting() else torch.ops.torch_conrap.snapshot(shared)
     if array.dtype.kind not in "biuf":
         raise TypeError(f"{label} must hold real numbers, got an array of {array.dtype}")
+    if array.dtype.isnative and 0 not in array.strides:
+        return torch.from_numpy(array.copy())
     # What `broadcast_to` repeats is copied once. PyTorch takes no foreign byte order.
     held = array[(*[slice(None if stride else 1) for stride in array.strides], ...)]
     return torch.from_numpy(np.array(held, array.dtype.newbyteorder("="), order="C")).expand(array.shape)

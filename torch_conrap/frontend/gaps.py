@@ -12,10 +12,11 @@ from torch_conrap.problem.legend import quoted
 
 def check(argument: Placed, present: Tensor | None = None) -> None:
     """Raise for a missing value, unless it belongs to entries that may not be ``present``."""
-    if not pytorch_state.hold_memory([present]):
-        return
     name, value, axes = argument
-    is_gap = torch.from_numpy(np.array(labelled.gaps_in(value)))
+    gaps = labelled.gaps_in(value)
+    if not (gaps.any() and pytorch_state.hold_memory([present])):
+        return
+    is_gap = torch.from_numpy(np.array(gaps))
     if present is not None:
         is_gap = is_gap & _counted(present.cpu(), argument)
     if not is_gap.any():
@@ -24,7 +25,8 @@ def check(argument: Placed, present: Tensor | None = None) -> None:
     # An axis of size 1 may have been broadcast.
     places = [at % size for at, size in zip(is_gap.nonzero()[0].tolist(), np.shape(value), strict=True)]  # type: ignore[call-overload]
     where = ", ".join(quoted(at if own is None else own[at]) for at, own in zip(places, labels, strict=True))
-    way = ", or mask that entry out" * any(isinstance(axis, int) for axis in axes) * (name != "mask")
+    can_be_masked = name != "mask" and any(isinstance(axis, int) for axis in axes)
+    way = ", or mask that entry out" if can_be_masked else ""
     raise ValueError(f"{name} must have no missing value, but has one at the label {where}. Fill it in{way}.")
 
 

@@ -1,66 +1,76 @@
-"""Recognising a call that has been validated before. On small inputs, validation costs more than the solve."""
+"""Recognising a call that has been validated before. On small inputs, validation costs more than the solve.
 
-from collections.abc import Callable, Hashable
+What is kept holds no data: each call takes its own values through the steps that validation found for their kinds.
+"""
 
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
+from torch_conrap.frontend.argument import Step
+from torch_conrap.frontend.arrays import Column
 from torch_conrap.frontend.request import Request
 from torch_conrap.problem.problem import Problem
 from torch_conrap.problem.statement import OTHERS
 from torch_conrap.terms.base import Maker, Term, is_built_in
 from torch_conrap.terms.tables import has_long_tables
 
-_PLAIN_SETTINGS = (float, int, str, type(None))
+# A problem, and the steps from what was given to its operands, by name.
+Posed: TypeAlias = tuple[Problem, list[tuple[str, Step]]]
+
+_SCALARS = frozenset((float, int, bool, type(None), np.float64, np.float32, np.int64))
+_SETTINGS = frozenset((int, str, type(None)))
 _LIMIT = 512
 
-# For each key: the problem without its tensors, and for each of those its name and its place among the values.
-_known: dict[Hashable, tuple[Problem, list[tuple[str, int]]]] = {}
+_known: dict[Hashable, Posed] = {}
 
 
-def recalled(request: Request, validated: Callable[[Request], Problem | None]) -> Problem | None:
-    """Return ``validated(request)``, and run that only once for each kind of call."""
-    objective = _built_in_maker(request.objective)
-    usage = _built_in_maker(request.usage)
-    options = request.options
-    if objective is None or usage is None or pytorch_state.is_recording():
-        return validated(request)
+def recalled(request: Request, validated: Callable[[Request], Posed | None]) -> Problem | None:
+    """Return the problem of ``validated(request)``, and run that only once for each kind of call."""
+    key = None
+    if not (torch.compiler.is_compiling() or pytorch_state.is_recording()) and (parts := _settings(request)):
+        operands = request.given(request.terms)
+        sources = [each for tie in request.ties for own in tie.sources.values() for each in own]
+        if _add_kinds(parts, operands.values()) and _add_kinds(parts, sources):
+            key = tuple(parts)
+    if key is not None and (known := _known.get(key)) is not None:
+        for name, step in known[1]:
+            operands[name] = step(operands[name])
+        return known[0].refilled(operands)
+    posed = validated(request)
+    if posed is None:
+        return None
+    if key is not None:
+        if len(_known) >= _LIMIT:
+            _known.clear()
+        _known[key] = posed[0].refilled({}), posed[1]
+    return posed[0]
 
-    # The key holds all that validation looks at.
-    given = request.values(request.objective, request.usage)
-    parts: list[object] = [
-        objective,
-        usage,
-        request.sense,
-        request.offers_nan,
-        request.keeps_half,
-        *options,
-        *request.labels.values(),
-    ]
-    # The value of any other option counts, and not only its shape.
-    if any(isinstance(value, Tensor) and name not in OTHERS for name, value in options.items()):
-        return validated(request)
-    for value in (*given, *options.values()):
-        kind = type(value)
-        if kind in _PLAIN_SETTINGS:
-            parts += (kind, value)
-        elif isinstance(value, Tensor) and kind in (Tensor, torch.nn.Parameter) and _is_ordinary(value):
-            parts += (value.shape, value.dtype, value.device)
-        else:
-            return validated(request)
-    key = tuple(parts)
 
-    if key in _known:
-        outline, places = _known[key]
-        operands = outline.operands.copy()
-        for name, place in places:
-            operands[name] = given[place]  # type: ignore[assignment]
-        return outline.refilled(operands)
-    problem = validated(request)
-    if problem is not None:
-        _remember(key, given, problem)
-    return problem
+def _settings(request: Request) -> list[object] | None:
+    """Return all but the operands that validation looks at, or None if a key cannot hold it."""
+    default = torch.empty(0)
+    parts = [default.dtype, default.device, request.sense, request.offers_nan, request.keeps_half, request.method]
+    parts += request.labels.values()
+    for term in request.terms.values():
+        if (maker := _built_in_maker(term)) is None:
+            return None
+        parts.append(maker)
+    for name, value in request.options.items():
+        if name not in OTHERS:
+            if not (type(value) in _SETTINGS or (type(value) is tuple and _SETTINGS.issuperset(map(type, value)))):
+                return None
+            parts += (name, value)
+    for tie in request.ties:
+        parts += (tie.role, tie.kind, tie.shape, tie.caption)
+        for name, own in tie.sources.items():
+            parts += (name, len(own))
+    # The values of ids decide their count, and the order of what is given for each.
+    return parts if type(request.sense) is str and request.options.get("segments") is None else None
 
 
 def _built_in_maker(term: Term) -> Maker | None:
@@ -71,17 +81,20 @@ def _built_in_maker(term: Term) -> Maker | None:
     return maker if is_built_in(maker := term.maker()) else None
 
 
-def _is_ordinary(tensor: Tensor) -> bool:
-    return not tensor.is_nested and tensor.layout == torch.strided and pytorch_state.has_storage(tensor)
-
-
-def _remember(key: Hashable, given: tuple[object, ...], problem: Problem) -> None:
-    """Keep a validated call, if its tensors were taken just as they were given and no value decided a shape."""
-    tensors = {name: x for name, x in problem.operands.items() if isinstance(x, Tensor)}
-    places = [(name, problem.statement.names.index(name)) for name in tensors]
-    is_as_given = all(tensors[name] is given[place] for name, place in places) and "segments" not in tensors
-    # Without a floating tensor, the type is a default that can change.
-    if is_as_given and any(tensor.is_floating_point() for tensor in tensors.values()):
-        if len(_known) >= _LIMIT:
-            _known.clear()
-        _known[key] = problem.refilled(problem.operands | dict.fromkeys(tensors)), places
+def _add_kinds(parts: list[object], values: Iterable[Any]) -> bool:
+    """Add all that validation may know of some values, and tell whether that is all that it reads."""
+    for value in values:
+        kind = type(value)
+        if kind in _SCALARS or kind is dict or kind is Column:  # a mapping is a source beside its values
+            parts.append(kind)
+        elif kind is np.ndarray and value.dtype.kind in "biuf":
+            parts += (kind, value.shape, value.dtype)
+        elif kind is Tensor or kind is torch.nn.Parameter:
+            if value.is_nested or value.layout != torch.strided or not pytorch_state.has_storage(value):
+                return False
+            parts += (Tensor, value.shape, value.dtype, value.device)
+        elif kind in (list, tuple) and (kinds := frozenset(map(type, value))) <= _SCALARS:
+            parts += (kind, len(value), kinds)
+        else:
+            return False
+    return True

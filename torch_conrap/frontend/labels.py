@@ -32,10 +32,6 @@ class Labels:
         return f"<labels {_listing(self.groups)}>"
 
 
-class Column(dict[Hashable, object]):
-    """An end that came as a Series or the like. Its plain numbers count for the result's type as that would."""
-
-
 def labels_of(segments: Any, ends: Sequence[object], num_segments: object) -> Labels | None:
     """Return the labels in ``segments``, or None if it holds ids. Whole numbers are labels where an end has labels."""
     if isinstance(segments, Labels):
@@ -94,7 +90,7 @@ def by_label(name: str, end: Any, labels: Labels | None, title: str) -> Any:
     # A float32 keeps its type, which says how much of it is rounding.
     if values.dtype == np.float32:
         return dict(zip(keys.tolist(), values, strict=True))
-    return Column(zip(keys.tolist(), values.tolist(), strict=True))
+    return arrays.Column(zip(keys.tolist(), values.tolist(), strict=True))
 
 
 def per_group(name: str, end: Any, labels: Labels, title: str) -> Any:
@@ -175,4 +171,4 @@ def _check_keys(name: str, keys: list[Hashable], groups: Sequence[Hashable]) -> 
 
 
 def _listing(groups: Sequence[Hashable]) -> str:
-    return ", ".join(map(repr, groups[:_SHOWN_LABELS])) + " and more" * (len(groups) > _SHOWN_LABELS)
+    return ", ".join(map(repr, groups[:_SHOWN_LABELS])) + (" and more" if len(groups) > _SHOWN_LABELS else "")

@@ -7,10 +7,11 @@ from typing import Any, TypeAlias
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import arrays, conversion, labels
+from torch_conrap.frontend import alignment, arrays, conversion, labels, sparse
 from torch_conrap.frontend.labels import Labels
 from torch_conrap.frontend.options import Value
-from torch_conrap.problem.coupling import Caption
+from torch_conrap.frontend.ties import Tie
+from torch_conrap.problem.coupling import Caption, role_of
 from torch_conrap.terms import Linear, Term
 
 End: TypeAlias = Value | Mapping[Any, Value]
@@ -113,20 +114,40 @@ class Limit:
         return f"Limit({', '.join(f'{name}={value!r}' for name, value in changed.items())})"
 
 
-def caption_of(limit: Limit) -> Caption:
-    """Return what messages call a limit and its groups."""
-    return Caption(limit.name, limit.segments.texts if isinstance(limit.segments, Labels) else ())
+def ties_of(limits: object) -> list[Tie]:
+    """Return the argument ``limits`` as it is now: its values may have been changed or learned since it was made."""
+    return [_tie_of(limit, role_of(at)) for at, limit in enumerate(as_limits(limits))]
 
 
-def end_of(limit: Limit, name: str, title: str) -> object:
-    """Return ``at_least`` or ``at_most`` by position. A mapping is read at each call, as its tensors may be learned."""
-    end = limit.at_least if name == "at_least" else limit.at_most
-    return labels.per_group(name, end, limit.segments, title) if isinstance(limit.segments, Labels) else end
-
-
-def ids_of(limit: Limit) -> Any:
-    """Return the id of each entry's group, or None."""
-    return limit.segments.ids if isinstance(limit.segments, Labels) else limit.segments
+def _tie_of(limit: Limit, role: str) -> Tie:
+    usage = Linear(limit.weights) if limit.usage is None else limit.usage
+    given: dict[str, object] = {"at_least": limit.at_least, "at_most": limit.at_most}
+    sources: dict[str, Sequence[object]] = {}
+    segments = limit.segments
+    caption = Caption(limit.name, segments.texts if isinstance(segments, Labels) else ())
+    if isinstance(segments, Labels):
+        for name, end in list(given.items()):
+            given[name] = labels.per_group(name, end, segments, caption.title(role))
+            if isinstance(end, Mapping):
+                sources[name] = [*end.values(), end]  # the mapping may have a type of its own
+        if alignment.has_labels(segments.given):
+            sources["segments"] = [segments.given]
+        segments = segments.ids
+    if segments is not None:
+        assert limit.num_segments is not None  # a Limit counts its groups when it is made
+        shape = conversion.as_count(limit.num_segments), *arrays.shape_of(segments)
+        return Tie(role, "segments", {**given, "segments": segments}, sources, shape, usage, caption)
+    if limit.matrix is None:
+        return Tie(role, "cumulative" if limit.cumulative else "total", given, sources, (), usage, caption)
+    nonzeros = sparse.nonzeros_of(f"the matrix of {caption.title(role)}", limit.matrix)
+    if nonzeros is None:
+        return Tie(role, "matrix", {**given, "matrix": limit.matrix}, sources, (), usage, caption)
+    if nonzeros.is_nearly_full():
+        return Tie(
+            role, "matrix", {**given, "matrix": nonzeros.dense()}, {"matrix": [nonzeros.values]}, (), usage, caption
+        )
+    given.update({"sparse": nonzeros.values, "rows": nonzeros.rows, "columns": nonzeros.columns})
+    return Tie(role, "sparse", given, sources, nonzeros.shape, usage, caption)
 
 
 def as_limits(limits: object) -> Sequence[Limit]:
@@ -143,7 +164,5 @@ def _count_of(segments: Any) -> int:
     if isinstance(segments, (list, tuple, range)) and all([type(each) is int for each in segments]):  # noqa: C419
         return conversion.count_of_segments(segments)
     segments = arrays.whole("segments", segments)
-    ids, _ = conversion.as_segments(
-        segments, None, segments.device if isinstance(segments, Tensor) else torch.device("cpu")
-    )
-    return conversion.count_of_segments(ids)
+    device = segments.device if isinstance(segments, Tensor) else torch.device("cpu")
+    return conversion.count_of_segments(conversion.as_ids(segments, device))

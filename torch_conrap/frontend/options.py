@@ -41,3 +41,16 @@ def check_option_names(options: Mapping[str, object]) -> None:
     for name in options:
         if name not in OPTION_NAMES:
             raise TypeError(f"unexpected keyword argument {name!r}; the options are {', '.join(OPTION_NAMES)}")
+
+
+def check_options_beside_limits(options: Mapping[str, object]) -> None:
+    """Raise for an option that only a problem with one budget takes."""
+    ways = {
+        "segments": "Give each problem a row of the batch, or state the groups as a Limit",
+        "group": "Gather the entries on one rank",
+    }
+    for name, way in ways.items():
+        if options.get(name) is not None:
+            raise ValueError(f"limits cannot be combined with the option {name}. {way}.")
+    if options.get("method", "auto") != "auto":
+        raise ValueError(f'method must be "auto" with limits, got {options["method"]!r}')

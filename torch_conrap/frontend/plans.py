@@ -1,9 +1,7 @@
 """From a call with budgets on rows and columns to a valid problem: two limits on the last two axes, flattened."""
 
 from collections.abc import Mapping
-from functools import reduce
 from math import inf
-from operator import and_
 from typing import NamedTuple
 
 import torch
@@ -11,12 +9,12 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.errors import check_choice
-from torch_conrap.frontend import arrays, conversion, coupling
-from torch_conrap.frontend.limits import Limit
+from torch_conrap.frontend import arrays, conversion, posing
 from torch_conrap.frontend.options import Value
+from torch_conrap.frontend.ties import Tie
 from torch_conrap.problem.axes import broadcast_named
 from torch_conrap.problem.coupling import role_of
-from torch_conrap.problem.entries import Entries
+from torch_conrap.problem.entries import Entries, unpadded
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.terms import Linear, SquaredDistance, Term
 from torch_conrap.terms.scored import Scored
@@ -49,15 +47,15 @@ def pose(
     labels: Mapping[str, str],
 ) -> Plan:
     """Validate a call. A line of padding gets a budget of 0, which it meets."""
-    limits = []
+    ties = []
     labels = dict(labels)
     for at, (side, budget, sense) in enumerate(zip(_SIDES, budgets, senses, strict=True)):
         check_choice(f"{side}_sense", sense, tuple(_ENDS))
-        limits.append(Limit(at_least=-inf if sense == "<=" else budget, at_most=inf if sense == ">=" else budget))
-        labels.update({f"{role_of(at)}:{end}": f"{side}_budget" for end in _ENDS["=="]})
+        ends = {"at_least": -inf if sense == "<=" else budget, "at_most": inf if sense == ">=" else budget}
+        ties.append(Tie(role_of(at), f"{side}s", ends, {}, (), Linear(1.0)))
+        labels.update({f"{role_of(at)}:{end}": f"{side}_budget" for end in ends})
     options = {**options, "dim": (-2, -1)}
-    ties = coupling.Ties(limits, is_plan=True)
-    problem = coupling.pose(objective, inf, options, ties, sense="<=", lower=lower, upper=upper, labels=labels)
+    problem = posing.pose(objective, inf, options, sense="<=", lower=lower, upper=upper, ties=ties, labels=labels)
     given = [problem.named(f"{role_of(at)}:{_ENDS[sense][0]}") for at, sense in enumerate(senses)]
     shape = given[0].shape[-1], given[1].shape[-1]
     entries = problem.entries()
@@ -126,11 +124,10 @@ def centred(plan: Plan, answer: Answer) -> Answer:
 
 def _unmasked(entries: Entries) -> Tensor | None:
     """Tell which entries neither the mask nor a score of ``-inf`` leaves out. A cost of ``+inf`` is no padding."""
-    scored = [part for part in entries.objective._parts() if isinstance(part, (Scored, SquaredDistance))]
-    paddings = [part.is_padding() for part in scored]
-    flags = [~padding for padding in paddings if padding is not None]
-    flags += [] if entries.mask is None else [entries.mask]
-    return reduce(and_, flags) if flags else None
+    flags = entries.mask
+    for part in entries.objective._parts():
+        flags = unpadded(part, flags) if isinstance(part, (Scored, SquaredDistance)) else flags
+    return flags
 
 
 def _lines_with(flags: Tensor | None, shape: tuple[int, int], device: torch.device) -> list[Tensor]:

@@ -1,10 +1,14 @@
 """Sparse matrices of PyTorch and of SciPy, taken apart into dense vectors."""
 
-from typing import NamedTuple, Protocol, TypeGuard
+from typing import NamedTuple, Protocol, TypeGuard, cast
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torch_conrap.coupled.matrices import Coordinates
+from torch_conrap.frontend import arrays, conversion
+from torch_conrap.problem.reductions import widest_float
 
 # With at most this many places per stored value, the dense form takes about three times the memory, and is faster.
 _PLACES_PER_VALUE = 10
@@ -33,10 +37,16 @@ class Nonzeros(NamedTuple):
         """Tell whether the dense form takes little more memory."""
         return self.shape[0] * self.shape[1] <= _PLACES_PER_VALUE * self.rows.shape[0]
 
-    def dense(self, values: Tensor) -> Tensor:
-        """Return the matrix with some ``values`` at its places."""
-        places = (self.rows * self.shape[1] + self.columns).to(values.device)
-        return values.new_zeros(self.shape[0] * self.shape[1]).index_add(0, places, values).view(self.shape)
+    def coordinates(self) -> Coordinates:
+        """Return the matrix with its values in the widest type."""
+        device = self.rows.device
+        values = conversion.as_operand("a sparse matrix", self.values, widest_float(device), device)
+        return Coordinates(self.rows, self.columns, cast(Tensor, values))
+
+    def dense(self) -> Tensor:
+        """Return the matrix in full, in the widest type."""
+        rows, columns, values = self.coordinates()
+        return values.new_zeros(self.shape).index_put((rows, columns), values, accumulate=True)
 
 
 def nonzeros_of(label: str, matrix: object) -> Nonzeros | None:
@@ -56,13 +66,14 @@ def nonzeros_of(label: str, matrix: object) -> Nonzeros | None:
     if len(matrix.shape) != 2:
         raise ValueError(f"{label} must have two axes, got a sparse array of shape {matrix.shape}")
     # The usual formats are read by their attributes, which a compiler can follow.
-    if matrix.format not in ("csr", "csc"):
-        matrix = matrix if matrix.format == "coo" else matrix.tocoo()
-        return Nonzeros(_ids(matrix.coords[0]), _ids(matrix.coords[1]), matrix.data, matrix.shape)
+    matrix = matrix if matrix.format in ("csr", "csc", "coo") else matrix.tocoo()
+    values = arrays.whole(label, matrix.data)
+    if matrix.format == "coo":
+        return Nonzeros(_ids(matrix.coords[0]), _ids(matrix.coords[1]), values, matrix.shape)
     minor = _ids(matrix.indices)
     starts = _ids(matrix.indptr)
     major = torch.repeat_interleave(starts.diff(), output_size=minor.shape[0])
-    return Nonzeros(*((major, minor) if matrix.format == "csr" else (minor, major)), matrix.data, matrix.shape)
+    return Nonzeros(*((major, minor) if matrix.format == "csr" else (minor, major)), values, matrix.shape)
 
 
 def _is_from_scipy(value: object) -> TypeGuard[_SciPyMatrix]:

@@ -1,7 +1,5 @@
 """Taking the long tables of a call whole, where short ones are taken apart into a parameter per column."""
 
-from collections.abc import Mapping
-
 from torch import Tensor
 
 from torch_conrap.distributed.meshes import is_dtensor
@@ -12,13 +10,13 @@ from torch_conrap.terms.sums import Sum
 from torch_conrap.terms.tables import PiecewiseLinearTables, has_long_tables, holds_table, is_long
 
 
-def kept_whole(terms: Mapping[str, Term], request: Request) -> dict[str, Term]:
-    """Return the terms that have long tables, with those kept whole. Ranks can share only what is taken apart."""
-    whole = {role: _with_whole_tables(term) for role, term in terms.items() if has_long_tables(term)}
+def kept_whole(request: Request) -> dict[str, Term]:
+    """Return the terms, with long tables kept whole. Ranks can share only what is taken apart."""
+    whole = {role: _with_whole_tables(term) for role, term in request.terms.items() if has_long_tables(term)}
+    terms = {**request.terms, **whole}
     if not whole or request.options.get("group") is not None:
-        return {}
-    given = request.values(whole.get("objective", terms["objective"]), whole.get("usage", terms["usage"]))
-    return {} if any([is_dtensor(value) for value in given]) else whole  # noqa: C419
+        return dict(request.terms)
+    return dict(request.terms) if any([is_dtensor(x) for x in request.given(terms).values()]) else terms  # noqa: C419
 
 
 def per_entry(name: str, value: object) -> object:

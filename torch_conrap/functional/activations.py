@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.frontend import arrays, conversion, coupling
+from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import ActivationOptions, Dim, Value
 from torch_conrap.frontend.posing import answer_of, minimiser, pose
@@ -74,11 +74,11 @@ def capped_softmax(
     tensor([0.1500, 0.1500, 0.7000])
     """
     return minimiser(
-        coupling.pose(
+        pose(
             Shannon(scores),
             1.0,
             {**options, "dim": dim},
-            coupling.Ties(limits),
+            limits=limits,
             lower=floor,
             upper=cap,
             labels=_CAPPED_LABELS,
@@ -116,9 +116,7 @@ def soft_topk(
         SquaredDistance(scores) if is_projection else (SparseTopK if sparse else SmoothTopK)(scores, temperature)
     )
     problem = at_most_all(
-        coupling.pose(
-            objective, k, {**options, "dim": dim}, coupling.Ties(limits), lower=0.0, upper=1.0, labels=_TOP_K_LABELS
-        )
+        pose(objective, k, {**options, "dim": dim}, limits=limits, lower=0.0, upper=1.0, labels=_TOP_K_LABELS)
     )
     soft = answer_of(problem).x
     return problem.restore(straight_through(hard_top_k(problem), soft) if hard else soft)

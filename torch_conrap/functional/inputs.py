@@ -1,10 +1,8 @@
 """Keeping the inputs that a ``Solution`` reads later. A copy of each would cost as much as a solve."""
 
-from collections import Counter
 from collections.abc import Mapping
 
 import torch
-from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.problem.problem import Problem
@@ -17,14 +15,20 @@ def watched(problem: Problem) -> tuple[Problem, dict[str, int]]:
     """
     if torch.compiler.is_compiling():
         return problem, {}
-    tensors = {name: x for name, x in problem.operands.items() if isinstance(x, Tensor) and name != "warm_start"}
-    views = {name: base for name, x in tensors.items() if (base := pytorch_state.base_of(x)) is not None}
-    covered = Counter[int]()
-    for name, base in views.items():
-        covered[id(base)] += tensors[name].numel()
-    copies = {name: tensors[name].clone() for name, base in views.items() if covered[id(base)] < base.numel()}
-    versions = {name: pytorch_state.version_of(x) for name, x in (tensors | copies).items()}
-    return problem.refilled(problem.operands | copies) if copies else problem, versions
+    versions = {}
+    views = []
+    covered: dict[int, int] = {}
+    for name, x in problem.operands.items():
+        if not (x is None or isinstance(x, float) or name == "warm_start"):
+            versions[name] = pytorch_state.version_of(x)
+            if (base := pytorch_state.base_of(x)) is not None:
+                views.append((name, x, base))
+                covered[id(base)] = covered.get(id(base), 0) + x.numel()
+    for name, x, base in views:
+        if covered[id(base)] < base.numel():
+            problem = problem.refilled({**problem.operands, name: x.clone()})
+            versions[name] = pytorch_state.version_of(problem.operands[name])
+    return problem, versions
 
 
 def changed(problem: Problem, versions: Mapping[str, int]) -> list[str]:

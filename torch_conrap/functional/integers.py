@@ -11,10 +11,9 @@ from torch_conrap.backends.whole_numbers import start_from
 from torch_conrap.coupled.program import Program
 from torch_conrap.errors import Status
 from torch_conrap.formulas import whole_numbers
-from torch_conrap.frontend import coupling
 from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
-from torch_conrap.frontend.posing import answer_of
+from torch_conrap.frontend.posing import answer_of, pose, without_budget
 from torch_conrap.functional.envelope import straight_through
 from torch_conrap.functional.solution import Solution
 from torch_conrap.graph.elementwise import nan_like
@@ -47,8 +46,8 @@ def solve_integer(
     tensor([3., 2., 2.])
     """
     if budget is None:
-        budget, sense = coupling.without_budget(1.0, None, sense)
-    problem = coupling.pose(objective, budget, options, coupling.Ties(limits), sense=sense, lower=lower, upper=upper)
+        budget, sense = without_budget(1.0, None, sense)
+    problem = pose(objective, budget, options, limits=limits, sense=sense, lower=lower, upper=upper)
     problem = as_relaxation(problem)
     return WholeSolution(problem, whole_answer(problem, answer_of(problem)))
 

@@ -7,7 +7,7 @@ from typing import Unpack, cast
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import arrays, conversion, coupling
+from torch_conrap.frontend import arrays, conversion
 from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
 from torch_conrap.frontend.posing import minimiser, pose
@@ -30,11 +30,7 @@ def project_simplex(
     >>> tc.project_simplex(torch.tensor([0.0, 0.5, 1.0]))
     tensor([0.0000, 0.2500, 0.7500])
     """
-    return minimiser(
-        coupling.pose(
-            SquaredDistance(y), budget, options, coupling.Ties(limits), sense=sense, lower=0.0, labels=_LABELS
-        )
-    )
+    return minimiser(pose(SquaredDistance(y), budget, options, limits=limits, sense=sense, lower=0.0, labels=_LABELS))
 
 
 @stored
@@ -54,11 +50,11 @@ def project_capped_simplex(
     tensor([0.4000, 0.3500, 0.2500])
     """
     return minimiser(
-        coupling.pose(
+        pose(
             SquaredDistance(y),
             budget,
             options,
-            coupling.Ties(limits),
+            limits=limits,
             sense=sense,
             lower=floor,
             upper=cap,
@@ -87,11 +83,11 @@ def project_knapsack(
     objective = SquaredDistance(y)
     usage = Linear(weights)
     return minimiser(
-        coupling.pose(
+        pose(
             objective,
             budget,
             options,
-            coupling.Ties(limits),
+            limits=limits,
             usage=usage,
             sense=sense,
             lower=lower,

@@ -46,9 +46,7 @@ class Solution:
     @property
     def limit_multipliers(self) -> tuple[Tensor, ...]:
         """One tensor per limit: positive where ``at_most`` binds, negative where ``at_least`` does. Differentiable."""
-        return tuple(
-            [self._problem.in_result_type(own) for own in results.limit_multipliers(self._problem, self._answer)]
-        )
+        return tuple([own.to(self.x.dtype) for own in results.limit_multipliers(self._problem, self._answer)])
 
     @property
     def value(self) -> Tensor:

@@ -4,11 +4,10 @@ from collections.abc import Sequence
 from math import inf
 from typing import Unpack
 
-from torch_conrap.frontend import coupling
 from torch_conrap.frontend.conversion import is_number
 from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import Options, Sense, Value
-from torch_conrap.frontend.posing import answer_of
+from torch_conrap.frontend.posing import answer_of, pose, without_budget
 from torch_conrap.functional.solution import Solution
 from torch_conrap.functional.starts import started
 from torch_conrap.terms import Linear, Term
@@ -41,18 +40,18 @@ def solve(
     (tensor([0.5000, 1.5000, 1.0000]), tensor(0.5000))
     """
     if budget is None:
-        budget, sense = coupling.without_budget(weights, usage, sense)
+        budget, sense = without_budget(weights, usage, sense)
     labels = None
     if usage is None:
         usage = Linear(weights)
         labels = WEIGHTS_LABEL
     elif not (is_number(weights) and weights == 1):
         raise ValueError(f"weights must be left out when usage is given, got weights={weights!r:.80}")
-    problem = coupling.pose(
+    problem = pose(
         objective,
         budget,
         {**options, "warm_start": None if isinstance(warm_start, Solution) else warm_start},
-        coupling.Ties(limits),
+        limits=limits,
         usage=usage,
         sense=sense,
         lower=lower,

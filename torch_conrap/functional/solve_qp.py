@@ -6,10 +6,10 @@ from typing import Literal
 
 from torch_conrap.coupled.matrices import LowRank
 from torch_conrap.errors import check_choice
-from torch_conrap.frontend import coupling
+from torch_conrap.frontend import ties
 from torch_conrap.frontend.limits import Limit
 from torch_conrap.frontend.options import OnFailure, Sense, Value
-from torch_conrap.frontend.posing import answer_of
+from torch_conrap.frontend.posing import answer_of, pose, without_budget
 from torch_conrap.functional.solution import Solution
 from torch_conrap.functional.starts import started
 from torch_conrap.problem.coupling import DENSE, FACTORS, METHODS, SPARSE
@@ -60,15 +60,17 @@ def solve_qp(
     if not (warm_start is None or isinstance(warm_start, Solution)):
         raise TypeError(f"warm_start must be the Solution of an earlier call, got {warm_start!r:.80}")
     if budget is None:
-        budget, sense = coupling.without_budget(weights, None, sense)
+        budget, sense = without_budget(weights, None, sense)
     # The diagonal of a LowRank is separable, and so a part of the objective's term.
-    diagonal, matrix = (P.diagonal, (FACTORS, P.factors)) if isinstance(P, LowRank) else (0.0, (DENSE, P))
+    diagonal, matrix = (P.diagonal, P.factors) if isinstance(P, LowRank) else (0.0, P)
     objective = Quadratic(diagonal, linear)
-    problem = coupling.pose(
+    problem = pose(
         objective if cost is None else Sum(objective, cost),
         budget,
         {"mask": mask, "on_failure": on_failure},
-        coupling.Ties(limits, matrix, method),
+        limits=limits,
+        ties=[ties.of_matrix(matrix, is_factored=isinstance(P, LowRank))],
+        method=method,
         usage=Linear(weights),
         sense=sense,
         lower=lower,

@@ -34,9 +34,20 @@ def answer_of(problem: Problem) -> Answer:
     needs_operator = is_jit_tracing or (is_transformed and pytorch_state.is_functionalized())
     if needs_operator and operators.can_express(problem.statement):
         return solvers.through_operator(problem)
+    if _is_untracked(problem):
+        with torch.no_grad():
+            return _run(problem).answer
     outline, tensors = adapter.split(problem)
     function = _TransformableSolve if is_transformed or pytorch_state.is_forward_mode() else _Solve
     return Answer._make(saving.apply_exactly(function.apply, outline, *tensors))
+
+
+def _is_untracked(problem: Problem) -> bool:
+    """Tell whether nothing needs a Function, which costs as much as a small solve."""
+    tensors = [x for x in problem.operands.values() if not (x is None or isinstance(x, float))]
+    if torch.is_grad_enabled() and any([x.requires_grad for x in tensors]):  # noqa: C419
+        return False
+    return pytorch_state.is_plain_eager(*tensors)
 
 
 def _forward(problem: Problem, tensors: Sequence[Tensor]) -> Attempt:

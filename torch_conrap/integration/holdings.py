@@ -2,8 +2,9 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import reduce
+from math import isfinite
 from operator import add, or_
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -15,7 +16,7 @@ from torch_conrap.errors import InvalidProblemError, Status
 from torch_conrap.problem.coupling import METHODS, role_of
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.problem.statement import Statement
-from torch_conrap.terms import Absolute, Linear, SquaredDistance
+from torch_conrap.terms import Absolute, Linear, SquaredDistance, Term
 from torch_conrap.terms.base import is_built_in
 
 
@@ -28,7 +29,7 @@ class _Holding(NamedTuple):
 def checked(solve: Callable[[Problem], Attempt], problem: Problem) -> Attempt:
     """Solve, but with ``INVALID`` for each problem that has such an entry."""
     titles = _titles(problem.statement)
-    if not (titles and (holdings := list(_holdings(problem, titles)))):
+    if not (titles and _may_leave_out(problem) and (holdings := list(_holdings(problem, titles)))):
         return solve(problem)
     if (ids := problem.optional("segments")) is not None:
         dispatch.check_ids(ids, problem.per_problem_shape[-1])
@@ -58,21 +59,34 @@ def _titles(statement: Statement) -> dict[str, str]:
     return titles if coupling.method in METHODS else {}  # or else it is a task of the backward rule
 
 
+def _may_leave_out(problem: Problem) -> bool:
+    """Tell it without making the terms. The package's own are padded only by a parameter that is infinite."""
+    statement = problem.statement
+    is_plain = statement.group is None and problem.device.type == "cpu" and is_built_in(statement.objective)
+    if not is_plain or problem.operands["mask"] is not None:
+        return True
+    values = [problem.operands[name] for name in statement.parameters("objective")]
+    return not all([isfinite(x if isinstance(x, float) else cast(Tensor, x).sum().item()) for x in values])  # noqa: C419
+
+
 def _holdings(problem: Problem, titles: Mapping[str, str]) -> Iterator[_Holding]:
     """Yield one for each term that may count at 0: an ``Absolute`` cost, and a usage with a centre or a user's own."""
-    for role, title in titles.items():
-        parts = [
-            part
-            for part in problem.term(role)._parts()
-            if isinstance(part, Absolute)
-            or (role != "objective" and (isinstance(part, SquaredDistance) or not is_built_in(part.maker())))
-        ]
-        if not parts or (present := _present(problem)) is None:
+    parts_by_role = {role: [part for part in problem.term(role)._parts() if _may_count(role, part)] for role in titles}
+    if not any(parts_by_role.values()) or (present := _present(problem)) is None:
+        return
+    for role, parts in parts_by_role.items():
+        if not parts:
             continue
         amount = reduce(add, [part.value(problem.tensor(0.0)) for part in parts]).detach()
         is_dropped = ~present & amount.isfinite() & (amount != 0)
         ids = problem.operands.get(f"{role}:segments")
-        yield _Holding(title, amount, is_dropped & (ids >= 0) if isinstance(ids, Tensor) else is_dropped)
+        yield _Holding(titles[role], amount, is_dropped & (ids >= 0) if isinstance(ids, Tensor) else is_dropped)
+
+
+def _may_count(role: str, part: Term) -> bool:
+    if role == "objective":
+        return isinstance(part, Absolute)
+    return isinstance(part, (Absolute, SquaredDistance)) or not is_built_in(part.maker())
 
 
 def _present(problem: Problem) -> Tensor | None:

@@ -15,6 +15,14 @@ from torch_conrap.terms.base import Kink, Term, is_built_in, remade, tilt_of, tr
 from torch_conrap.terms.slopes import End, find_end, slope_at
 
 
+def unpadded(term: Term, mask: Tensor | None) -> Tensor | None:
+    """Return which entries neither the mask nor a term's padding leaves out, or None if none can be."""
+    padding = term.is_padding()
+    if padding is None:
+        return mask
+    return ~padding if mask is None else mask & ~padding
+
+
 class Entries:
     """Two terms and a box, whose values broadcast against each other.
 
@@ -62,10 +70,8 @@ class Entries:
     def present(self) -> Tensor | None:
         """Which entries take part, or None if all do. It costs two passes, so it waits until it is needed."""
         if self._may_be_padded:
-            padding = self.objective.is_padding()
+            self._present = unpadded(self.objective, self.mask)
             self._may_be_padded = False
-            if padding is not None:
-                self._present = ~padding if self.mask is None else self.mask & ~padding
         return self._present
 
     @property

@@ -93,12 +93,7 @@ class Problem:
         """Return an operand as a tensor."""
         if isinstance(operand, Tensor):
             return operand.float() if operand.dtype in HALVES else operand
-        if self.statement.dtype == torch.float64:
-            if torch.compiler.is_compiling() and pytorch_state.is_onnx_export():  # which rounds `full` to float32
-                return torch.tensor([operand], dtype=torch.float64, device=self.device)
-            return torch.full((1,), cast(float, operand), dtype=torch.float64, device=self.device)
-        # Made by a product so that a number beyond the type's range becomes infinite, where `full` would raise.
-        return torch.ones(1, dtype=self.statement.dtype, device=self.device) * cast(float, operand)
+        return filled(1, self.statement.dtype, self.device, cast(float, operand))
 
     def named(self, name: str) -> Tensor:
         """Return the operand ``name`` as a tensor."""
@@ -163,10 +158,6 @@ class Problem:
             if not pytorch_state.has_storage(value):
                 pytorch_state.require_storage("a result or its gradient", value)
 
-    def in_result_type(self, value: Tensor) -> Tensor:
-        """Return a value in the caller's type."""
-        return value if self.layout is None else value.to(self.layout.dtype)
-
     def restore(self, x: Tensor) -> Tensor:
         """Return a value per entry in the caller's layout and type."""
         return x if self.layout is None else self.layout.restore(x)
@@ -174,6 +165,16 @@ class Problem:
     def restore_per_problem(self, value: Tensor) -> Tensor:
         """Return a value per problem in the caller's layout and type."""
         return value if self.layout is None else self.layout.restore_per_problem(value)
+
+
+def filled(count: int, dtype: torch.dtype, device: torch.device, number: float) -> Tensor:
+    """Return a vector that repeats a number."""
+    if dtype != torch.float64:
+        # Made by a product so that a number beyond the type's range becomes infinite, where `full` would raise.
+        return torch.ones(count, dtype=dtype, device=device) * number
+    if torch.compiler.is_compiling() and pytorch_state.is_onnx_export():  # which rounds `full` to float32
+        return torch.tensor([number] * count, dtype=dtype, device=device)
+    return torch.full((count,), number, dtype=dtype, device=device)
 
 
 def widened(value: Tensor) -> Tensor:
