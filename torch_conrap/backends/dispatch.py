@@ -12,6 +12,7 @@ from torch_conrap.backends.tensor.backend import TensorBackend
 from torch_conrap.backends.triton.backend import TritonBackend
 from torch_conrap.errors import Status
 from torch_conrap.problem.problem import Problem
+from torch_conrap.problem.reductions import extremes
 from torch_conrap.problem.statement import Statement
 
 TENSORS = TensorBackend()
@@ -38,7 +39,7 @@ def _first_able(statement: Statement, device: torch.device) -> Backend:
 
 def check_ids(ids: Tensor, count: int, label: str = "segments", first: int = 0) -> None:
     """Raise unless every segment id lies in ``range(first, count)``."""
-    least, greatest = torch.stack(torch.aminmax(ids)).tolist() if len(ids) else (0, -1)
+    least, greatest = extremes(ids)
     if least < first or greatest >= count:
         wrong = least if least < first else greatest
         raise ValueError(f"{label} must hold ids from {first} to num_segments - 1 = {count - 1}, got {wrong}")

@@ -18,6 +18,7 @@ from torch_conrap.methods.naming import WholeNumbers
 from torch_conrap.problem import known_answers, tables
 from torch_conrap.problem.coupling import role_of
 from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.reductions import extremes
 from torch_conrap.tables import cutting_planes
 
 
@@ -49,7 +50,7 @@ def _run_coupled(problem: Problem) -> Attempt:
         answer, explain = whole.answer_of(problem, method), whole.explanations.explain
     else:
         answer, explain = router.answer_of(problem), explanations.explain
-    worst = int(answer.status.max()) if answer.status.numel() else 0
+    worst = max(extremes(answer.status))
     if worst >= Status.INFEASIBLE and problem.statement.on_failure != "nan":
         raise explain(problem, answer.status)
     return Attempt(answer, worst)

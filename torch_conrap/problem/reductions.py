@@ -13,6 +13,9 @@ from torch import Tensor
 from torch_conrap.graph.control import Record, Tree, map_leaves
 from torch_conrap.graph.elementwise import finite_or
 
+# Python goes through this many numbers in less time than one tensor operation takes to start.
+_SHORT_LIST = 128
+
 
 def widest_float(device: torch.device) -> torch.dtype:
     """Return the most precise floating type that ``device`` has."""
@@ -136,3 +139,11 @@ def _once_each(reduce: Callable[[Tensor], Tensor], values: Sequence[Tensor]) -> 
     for index, value in enumerate(values):
         results.append(results[-1] if index and value is values[index - 1] else reduce(value))
     return results
+
+
+def extremes(values: Tensor) -> tuple[Any, Any]:
+    """Read the least and the greatest value, or 0 and -1 if there are none. A NaN may be passed over."""
+    if values.dim() == 1 and values.shape[0] <= _SHORT_LIST:
+        listed = values.tolist()
+        return (min(listed), max(listed)) if listed else (0, -1)
+    return tuple(torch.stack(torch.aminmax(values)).tolist()) if values.numel() else (0, -1)
