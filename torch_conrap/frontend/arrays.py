@@ -38,6 +38,8 @@ def unmask(value: object) -> tuple[object, NDArray[np.bool_] | None]:
     """Return array-like data as a plain array, and where it was masked if anywhere. Anything else stays as it is."""
     if isinstance(value, _AS_THEY_ARE) or torch.compiler.is_compiling():
         return value, None
+    if type(value) is np.ndarray and value.dtype.char not in "Og":  # neither objects nor long doubles
+        return value, None
     if isinstance(value, np.generic):
         return float(value) if isinstance(value, np.floating) else value.item(), None
     if isinstance(value, (list, tuple)) and _holds_arrays(value):

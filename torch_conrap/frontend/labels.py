@@ -36,7 +36,8 @@ def labels_of(segments: Any, ends: Sequence[object], num_segments: object) -> La
     """Return the labels in ``segments``, or None if it holds ids. Whole numbers are labels where an end has labels."""
     if isinstance(segments, Labels):
         return segments
-    is_keyed = any([isinstance(end, Mapping) or _keys_of(end) is not None for end in ends])  # noqa: C419
+    others = [end for end in ends if not isinstance(end, (float, int, np.ndarray))]
+    is_keyed = any([isinstance(end, Mapping) or _keys_of(end) is not None for end in others])  # noqa: C419
     if labelled.is_categorical(segments):
         categorical = getattr(segments, "array", segments)
         if not is_keyed and num_segments is not None and np.asarray(categorical).dtype.kind in "iu":
@@ -95,7 +96,7 @@ def by_label(name: str, end: Any, labels: Labels | None, title: str) -> Any:
 
 def per_group(name: str, end: Any, labels: Labels, title: str) -> Any:
     """Return an end with a value for each group along its last axis, where it was given ``by_label``."""
-    if not isinstance(end := by_label(name, end, labels, title), Mapping):
+    if isinstance(end, float) or not isinstance(end := by_label(name, end, labels, title), Mapping):
         return end
     values = [end.get(label, _OPEN[name]) for label in labels.groups]
     if all([conversion.is_number(value) for value in values]):  # noqa: C419

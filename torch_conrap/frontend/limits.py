@@ -4,6 +4,7 @@ from collections.abc import Hashable, Mapping, Sequence
 from math import inf
 from typing import Any, TypeAlias
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -139,15 +140,11 @@ def _tie_of(limit: Limit, role: str) -> Tie:
         return Tie(role, "segments", {**given, "segments": segments}, sources, shape, usage, caption)
     if limit.matrix is None:
         return Tie(role, "cumulative" if limit.cumulative else "total", given, sources, (), usage, caption)
-    nonzeros = sparse.nonzeros_of(f"the matrix of {caption.title(role)}", limit.matrix)
-    if nonzeros is None:
-        return Tie(role, "matrix", {**given, "matrix": limit.matrix}, sources, (), usage, caption)
-    if nonzeros.is_nearly_full():
-        return Tie(
-            role, "matrix", {**given, "matrix": nonzeros.dense()}, {"matrix": [nonzeros.values]}, (), usage, caption
-        )
-    given.update({"sparse": nonzeros.values, "rows": nonzeros.rows, "columns": nonzeros.columns})
-    return Tie(role, "sparse", given, sources, nonzeros.shape, usage, caption)
+    matrix, sources["matrix"] = sparse.read(f"the matrix of {caption.title(role)}", limit.matrix)
+    if not isinstance(matrix, sparse.Nonzeros):
+        return Tie(role, "matrix", {**given, "matrix": matrix}, sources, (), usage, caption)
+    given.update({"sparse": matrix.values, "rows": matrix.rows, "columns": matrix.columns})
+    return Tie(role, "sparse", given, {}, matrix.shape, usage, caption)
 
 
 def as_limits(limits: object) -> Sequence[Limit]:
@@ -164,5 +161,8 @@ def _count_of(segments: Any) -> int:
     if isinstance(segments, (list, tuple, range)) and all([type(each) is int for each in segments]):  # noqa: C419
         return conversion.count_of_segments(segments)
     segments = arrays.whole("segments", segments)
+    is_array = not torch.compiler.is_compiling() and isinstance(segments, np.ndarray)
+    if is_array and segments.ndim == 1 and segments.dtype.kind == "i":
+        return conversion.count_of_segments([int(segments.max(initial=-1))])
     device = segments.device if isinstance(segments, Tensor) else torch.device("cpu")
     return conversion.count_of_segments(conversion.as_ids(segments, device))

@@ -1,6 +1,6 @@
 """Sparse matrices of PyTorch and of SciPy, taken apart into dense vectors."""
 
-from typing import NamedTuple, Protocol, TypeGuard, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -14,17 +14,6 @@ from torch_conrap.problem.reductions import widest_float
 _PLACES_PER_VALUE = 10
 
 
-class _SciPyMatrix(Protocol):
-    format: str
-    shape: tuple[int, ...]
-    data: object
-    indices: object
-    indptr: object
-    coords: tuple[object, ...]
-
-    def tocoo(self) -> "_SciPyMatrix": ...
-
-
 class Nonzeros(NamedTuple):
     """A sparse matrix. The ``values`` are as the caller holds them, and those at repeated places add up."""
 
@@ -33,23 +22,34 @@ class Nonzeros(NamedTuple):
     values: object
     shape: tuple[int, ...]
 
-    def is_nearly_full(self) -> bool:
-        """Tell whether the dense form takes little more memory."""
-        return self.shape[0] * self.shape[1] <= _PLACES_PER_VALUE * self.rows.shape[0]
-
     def coordinates(self) -> Coordinates:
         """Return the matrix with its values in the widest type."""
         device = self.rows.device
         values = conversion.as_operand("a sparse matrix", self.values, widest_float(device), device)
         return Coordinates(self.rows, self.columns, cast(Tensor, values))
 
-    def dense(self) -> Tensor:
-        """Return the matrix in full, in the widest type."""
-        rows, columns, values = self.coordinates()
-        return values.new_zeros(self.shape).index_put((rows, columns), values, accumulate=True)
+
+def read(label: str, matrix: Any) -> tuple[object, list[object]]:
+    """Return a matrix as ``Nonzeros``, or dense if that takes little more memory, and what that was made from."""
+    is_quick = not torch.compiler.is_compiling() and _is_from_scipy(matrix) and matrix.dtype == np.float64
+    if is_quick and len(matrix.shape) == 2 and _is_nearly_full(matrix.shape, matrix.nnz):
+        return matrix.toarray(), []
+    nonzeros = _nonzeros_of(label, matrix)
+    if nonzeros is None:
+        return matrix, []
+    if not _is_nearly_full(nonzeros.shape, nonzeros.rows.shape[0]):
+        return nonzeros, [nonzeros.values]
+    rows, columns, values = nonzeros.coordinates()
+    height, width = nonzeros.shape
+    dense = values.new_zeros(height * width).index_add(0, rows * width + columns, values)
+    return dense.view(height, width), [nonzeros.values]
 
 
-def nonzeros_of(label: str, matrix: object) -> Nonzeros | None:
+def _is_nearly_full(shape: tuple[int, ...], count: int) -> bool:
+    return shape[0] * shape[1] <= _PLACES_PER_VALUE * count
+
+
+def _nonzeros_of(label: str, matrix: Any) -> Nonzeros | None:
     """Take a matrix apart, if it is sparse."""
     if isinstance(matrix, Tensor):
         if matrix.layout == torch.strided or matrix.is_nested:
@@ -71,14 +71,16 @@ def nonzeros_of(label: str, matrix: object) -> Nonzeros | None:
     if matrix.format == "coo":
         return Nonzeros(_ids(matrix.coords[0]), _ids(matrix.coords[1]), values, matrix.shape)
     minor = _ids(matrix.indices)
-    starts = _ids(matrix.indptr)
-    major = torch.repeat_interleave(starts.diff(), output_size=minor.shape[0])
+    if torch.compiler.is_compiling():
+        major = torch.repeat_interleave(_ids(matrix.indptr).diff(), output_size=minor.shape[0])
+    else:
+        major = _ids(np.arange(len(matrix.indptr) - 1).repeat(matrix.indptr[1:] - matrix.indptr[:-1]))
     return Nonzeros(*((major, minor) if matrix.format == "csr" else (minor, major)), values, matrix.shape)
 
 
-def _is_from_scipy(value: object) -> TypeGuard[_SciPyMatrix]:
+def _is_from_scipy(value: object) -> bool:
     return hasattr(value, "tocoo") and hasattr(value, "format")
 
 
 def _ids(array: object) -> Tensor:
-    return torch.as_tensor(np.array(array, dtype=np.int64), device="cpu")
+    return torch.from_numpy(np.array(array, dtype=np.int64))

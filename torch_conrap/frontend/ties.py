@@ -1,13 +1,14 @@
 """What a call has besides its budget. Each form of a limit or of ``P`` says what its arguments are, and their axes."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from math import prod
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torch_conrap import pytorch_state
 from torch_conrap.coupled import triangles
 from torch_conrap.frontend import arrays, sizes, sparse
 from torch_conrap.frontend.argument import ENTRY, PER_ENTRY, PER_PROBLEM, Argument
@@ -17,6 +18,8 @@ from torch_conrap.problem.problem import filled
 from torch_conrap.terms import Term
 
 _ENDS = ("at_least", "at_most")
+# With more rows than this, making an end takes no time beside the solve, and keeping it would take memory.
+_MOST_SHARED_ROWS = 1024
 # The ends of any other form have an axis for its rows.
 _AXES_OF_ENDS: dict[str, tuple[Hashable, ...]] = {
     "total": PER_PROBLEM,
@@ -56,16 +59,14 @@ class Tie(NamedTuple):
 
 def of_matrix(matrix: object, *, is_factored: bool) -> Tie:
     """Return the tie of ``P``, or of the factors that make it."""
-    nonzeros = None if is_factored else sparse.nonzeros_of("P", matrix)
-    if nonzeros is None:
-        kind = "factors" if is_factored else "dense"
-        return Tie("P", kind, {kind: matrix}, {})
-    if nonzeros.is_nearly_full():
-        return Tie("P", "dense", {"dense": nonzeros.dense()}, {"dense": [nonzeros.values]})
-    _check_square(nonzeros.shape)
-    rows, columns, values = triangles.symmetric_nonzeros(nonzeros.coordinates(), nonzeros.shape[0])
-    given = {"sparse": values, "rows": rows, "columns": columns}
-    return Tie("P", "sparse", given, {"sparse": [nonzeros.values]}, nonzeros.shape)
+    if is_factored:
+        return Tie("P", "factors", {"factors": matrix}, {})
+    matrix, sources = sparse.read("P", matrix)
+    if not isinstance(matrix, sparse.Nonzeros):
+        return Tie("P", "dense", {"dense": matrix}, {"dense": sources})
+    _check_square(matrix.shape)
+    rows, columns, values = triangles.symmetric_nonzeros(matrix.coordinates(), matrix.shape[0])
+    return Tie("P", "sparse", {"sparse": values, "rows": rows, "columns": columns}, {"sparse": sources}, matrix.shape)
 
 
 def stated_sizes(tie: Tie) -> dict[Hashable, int]:
@@ -100,13 +101,27 @@ def fit(tie: Tie, parts: Mapping[str, Argument], axes: Axes, dtype: torch.dtype,
     count = counts[tie.kind] if tie.kind in counts else shape[-2]
     for end in [parts[name] for name in _ENDS]:
         if not isinstance(end.value, Tensor):
-            end.apply(partial(filled, count, dtype, device))
+            is_shared = device.type == "cpu" and pytorch_state.surely_at_most(count, _MOST_SHARED_ROWS)
+            end.apply(partial(_shared_end if is_shared else filled, count, dtype, device))
         elif end.value.dim() == 0 or end.value.shape[-1] != count:
             if end.value.dim() and end.value.shape[-1] != 1:
                 rows = "rows" if tie.kind in ("matrix", "sparse") else tie.kind
                 rule = f"must hold one value for each of the {count} {rows}, along its last axis"
                 raise ValueError(f"{end.label} {rule}; got shape {end.shape()}")
             end.apply(lambda value: value.expand(*value.shape[:-1], count))
+
+
+def _shared_end(count: int, dtype: torch.dtype, device: torch.device, number: float) -> Tensor:
+    if pytorch_state.is_plain_eager():
+        return _shared(count, dtype, device, number)
+    return filled(count, dtype, device, number)
+
+
+@lru_cache(maxsize=256)
+def _shared(count: int, dtype: torch.dtype, device: torch.device, number: float) -> Tensor:
+    """Return one tensor to all calls, none of which writes to an operand. Autograd may have to save it."""
+    with torch.inference_mode(False):
+        return filled(count, dtype, device, number)
 
 
 def _flattened(matrix: Tensor) -> Tensor:

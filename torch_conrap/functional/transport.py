@@ -6,12 +6,14 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.errors import Status
-from torch_conrap.frontend import arrays, plans
+from torch_conrap.frontend import arrays
 from torch_conrap.frontend.options import OnFailure, Sense, Value
+from torch_conrap.frontend.plans import as_multipliers, pose
 from torch_conrap.frontend.posing import answer_of, minimiser
 from torch_conrap.functional.integers import WholeSolution, as_relaxation, whole_answer
 from torch_conrap.functional.solution import Solution
 from torch_conrap.functional.starts import started
+from torch_conrap.problem import plans
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.terms import Term
 from torch_conrap.terms.scored import SparseTopK, Tempered
@@ -44,11 +46,12 @@ def solve_transport(
     integer = arrays.as_flag("integer", integer)
     options = {"mask": mask, "on_failure": on_failure}
     senses = (row_sense, column_sense)
-    plan = plans.pose(objective, (row_budget, column_budget), senses, options, lower=lower, upper=upper, labels={})
+    plan = pose(objective, (row_budget, column_budget), senses, options, lower=lower, upper=upper, labels={})
+    problem = plans.problem_of(plan)
     if isinstance(warm_start, Solution):
-        problem = started(plans.problem_of(plan), warm_start)
-    else:
-        problem = plans.problem_of(plan, warm_start)
+        problem = started(problem, warm_start)
+    elif warm_start is not None:
+        problem = problem.restated({"warm_start": as_multipliers(plan, warm_start)})
     problem = as_relaxation(problem) if integer else problem
     answer = answer_of(problem)
     if integer:
@@ -84,7 +87,7 @@ def soft_assignment(
     objective = (SparseTopK if arrays.as_flag("sparse", sparse) else Tempered)(scores, temperature)
     budgets = row_budget, 0.0 if column_budget is None else column_budget
     options = {"mask": mask, "on_failure": on_failure}
-    plan = plans.pose(objective, budgets, ("==", column_sense), options, lower=0.0, upper=cap, labels={"upper": "cap"})
+    plan = pose(objective, budgets, ("==", column_sense), options, lower=0.0, upper=cap, labels={"upper": "cap"})
     plan = plans.shared_equally(plan) if column_budget is None else plan
     problem = plans.problem_of(plan)
     if not hard:

@@ -35,7 +35,7 @@ def answer_of(problem: Problem) -> Answer:
     if needs_operator and operators.can_express(problem.statement):
         return solvers.through_operator(problem)
     if _is_untracked(problem):
-        with torch.no_grad():
+        with torch.set_grad_enabled(False):
             return _run(problem).answer
     outline, tensors = adapter.split(problem)
     function = _TransformableSolve if is_transformed or pytorch_state.is_forward_mode() else _Solve

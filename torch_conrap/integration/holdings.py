@@ -1,6 +1,6 @@
 """Refusing a masked entry that would count at ``x = 0``, such as an asset that is held. Its sale would be free."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import reduce
 from math import isfinite
 from operator import add, or_
@@ -14,7 +14,8 @@ from torch_conrap.backends import dispatch, explanations
 from torch_conrap.backends.protocol import Attempt
 from torch_conrap.errors import InvalidProblemError, Status
 from torch_conrap.problem.coupling import METHODS, role_of
-from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.problem.problem import Answer, Operand, Problem
+from torch_conrap.problem.reductions import extremes
 from torch_conrap.problem.statement import Statement
 from torch_conrap.terms import Absolute, Linear, SquaredDistance, Term
 from torch_conrap.terms.base import is_built_in
@@ -28,8 +29,8 @@ class _Holding(NamedTuple):
 
 def checked(solve: Callable[[Problem], Attempt], problem: Problem) -> Attempt:
     """Solve, but with ``INVALID`` for each problem that has such an entry."""
-    titles = _titles(problem.statement)
-    if not (titles and _may_leave_out(problem) and (holdings := list(_holdings(problem, titles)))):
+    roles = _roles(problem.statement)
+    if not (roles and _may_leave_out(problem) and (holdings := list(_holdings(problem, roles)))):
         return solve(problem)
     if (ids := problem.optional("segments")) is not None:
         dispatch.check_ids(ids, problem.per_problem_shape[-1])
@@ -46,32 +47,43 @@ def checked(solve: Callable[[Problem], Attempt], problem: Problem) -> Attempt:
     return Attempt(Answer(x, multiplier, status.masked_fill(is_invalid, Status.INVALID), iterations), worst, workspace)
 
 
-def _titles(statement: Statement) -> dict[str, str]:
-    """Return what errors call the terms that are worth a look, by role."""
-    titles = {"objective": "the objective"} if ".center" in "".join(statement.names) else {}
+def _roles(statement: Statement) -> list[str]:
+    """Return those of the terms that are worth a look."""
+    roles = ["objective"] if ".center" in "".join(statement.names) else []
     if statement.usage is not Linear:
-        titles["usage"] = "the usage"
+        roles.append("usage")
     if (coupling := statement.coupling) is None:
-        return titles
-    for at, limit in enumerate(coupling.limits):
-        if limit.usage is not Linear:
-            titles[role_of(at)] = coupling.caption(at).title(role_of(at))
-    return titles if coupling.method in METHODS else {}  # or else it is a task of the backward rule
+        return roles
+    roles += [role_of(at) for at, limit in enumerate(coupling.limits) if limit.usage is not Linear]
+    return roles if coupling.method in METHODS else []  # or else it is a task of the backward rule
+
+
+def _title(statement: Statement, role: str) -> str:
+    coupling = statement.coupling
+    captions = {} if coupling is None else {role_of(at): coupling.caption(at) for at in range(len(coupling.limits))}
+    return captions[role].title(role) if role in captions else f"the {role}"
 
 
 def _may_leave_out(problem: Problem) -> bool:
     """Tell it without making the terms. The package's own are padded only by a parameter that is infinite."""
     statement = problem.statement
-    is_plain = statement.group is None and problem.device.type == "cpu" and is_built_in(statement.objective)
-    if not is_plain or problem.operands["mask"] is not None:
+    if problem.operands["mask"] is not None or statement.group is not None or not is_built_in(statement.objective):
         return True
-    values = [problem.operands[name] for name in statement.parameters("objective")]
-    return not all([isfinite(x if isinstance(x, float) else cast(Tensor, x).sum().item()) for x in values])  # noqa: C419
+    if problem.device.type != "cpu":  # which would make the host wait
+        return True
+    for name, value in problem.operands.items():
+        if name.startswith("objective.") and not all(map(isfinite, _ends_of(value))):
+            return True
+    return False
 
 
-def _holdings(problem: Problem, titles: Mapping[str, str]) -> Iterator[_Holding]:
+def _ends_of(value: Operand) -> tuple[float, ...]:
+    return extremes(value) if isinstance(value, Tensor) else (cast(float, value),)
+
+
+def _holdings(problem: Problem, roles: list[str]) -> Iterator[_Holding]:
     """Yield one for each term that may count at 0: an ``Absolute`` cost, and a usage with a centre or a user's own."""
-    parts_by_role = {role: [part for part in problem.term(role)._parts() if _may_count(role, part)] for role in titles}
+    parts_by_role = {role: [part for part in problem.term(role)._parts() if _may_count(role, part)] for role in roles}
     if not any(parts_by_role.values()) or (present := _present(problem)) is None:
         return
     for role, parts in parts_by_role.items():
@@ -80,7 +92,9 @@ def _holdings(problem: Problem, titles: Mapping[str, str]) -> Iterator[_Holding]
         amount = reduce(add, [part.value(problem.tensor(0.0)) for part in parts]).detach()
         is_dropped = ~present & amount.isfinite() & (amount != 0)
         ids = problem.operands.get(f"{role}:segments")
-        yield _Holding(titles[role], amount, is_dropped & (ids >= 0) if isinstance(ids, Tensor) else is_dropped)
+        yield _Holding(
+            _title(problem.statement, role), amount, is_dropped & (ids >= 0) if isinstance(ids, Tensor) else is_dropped
+        )
 
 
 def _may_count(role: str, part: Term) -> bool:
