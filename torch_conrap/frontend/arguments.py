@@ -121,7 +121,7 @@ class Arguments:
             entries = [each.shape() for each in self._given if each.is_per_entry()]
             lines = (found.get(-2, 1), found.get(-1, 1))
             sizes.check_matrix("a plan", broadcast([lines, *entries]), "Split it into smaller ones.")
-            return {axis: found[axis] for axis in (-2, -1) if axis in found}
+            return {axis: found[axis] for axis in (-2, -1) if found.get(axis, 0) != 0}
         return {-1: found[ENTRY]} if ENTRY in found and self._request.options.get("dim", -1) == -1 else {}
 
     def _is_plan(self) -> bool:
@@ -215,7 +215,7 @@ class Arguments:
 
     def _stretched(self, shape: tuple[int, ...], stated: Mapping[int, int]) -> tuple[int, ...]:
         """Return the entries' shape with the sizes that only ties have. The lower bound then carries those."""
-        if self._is_plan() and not all([stated.get(axis, 0) for axis in range(-2, -len(shape))]):  # noqa: C419
+        if self._is_plan() and not all([axis in stated for axis in range(-2, -len(shape))]):  # noqa: C419
             raise ValueError(f"a plan needs two axes, for its rows and its columns, got entries of shape {shape}")
         shape = broadcast([shape, *[(size, *[1] * (-axis - 1)) for axis, size in stated.items()]])
         own = broadcast([(1,) * len(shape), *[each for _, each in self._shapes(with_ends=False)]])
