@@ -49,8 +49,9 @@ class Arguments:
         stated = self._stated_sizes()
         self._convert()
         placement = self._placement()
-        self._add_masks(hidden, may_wait=bool(request.ties) or options.get("on_failure") != "nan")
-        self.has_dtensor = any([is_dtensor(each.value) for each in self._given if not holds_ids(each.name)])  # noqa: C419
+        self._add_masks(hidden, may_wait=len(request.ties) > 0 or options.get("on_failure") != "nan")
+        tensors = [each.value for each in self._given if isinstance(each.value, Tensor) and not holds_ids(each.name)]
+        self.has_dtensor = any([is_dtensor(each) for each in tensors])  # noqa: C419
         self.axes = self._find_axes(options.get("dim", -1), options.get("num_segments"), stated)
         if placement is not None:
             self.legend = placement.legend
