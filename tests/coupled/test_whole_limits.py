@@ -6,9 +6,9 @@ from math import inf, nan
 import numpy as np
 import pytest
 import torch
-from tests.whole_instances import TERMS, check, least_cost, random_nest
 
 import torch_conrap as tc
+from tests.coupled.whole_instances import TERMS, check, least_cost, random_nest
 from tests.support import assert_near, f64, normal, slow_but, uniform
 
 T = tc.terms

@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 import torch
 from scipy import optimize
-from tests.whole_instances import TERMS, check, least_cost, lines_of, random_plan
 
 import torch_conrap as tc
+from tests.coupled.whole_instances import TERMS, check, least_cost, lines_of, random_plan
 from tests.support import assert_near, f32, f64, normal, slow_but, uniform
 from torch_conrap.functional.integers import WholeSolution
 from torch_conrap.whole import paths
