@@ -20,7 +20,7 @@ from torch_conrap.formulas.gradients import Cotangents, with_kinks
 from torch_conrap.formulas.kkt import Linearisation
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem import captured_tensors
-from torch_conrap.problem.coupling import METHODS, has_own_axis
+from torch_conrap.problem.coupling import has_own_axis
 from torch_conrap.problem.problem import Answer, Problem, widened
 from torch_conrap.problem.statement import BOX
 from torch_conrap.terms.priced import PRICE
@@ -59,7 +59,9 @@ def pull_back(
     for rows, chunk in batches.chunks(problem, is_left):
         x, multiplier, status, *seeds = (value if rows is None else value[rows.to(value.device)] for value in results)
         with captured_tensors.following(problem):
-            found = _Gradients(Program(chunk), Answer(x, multiplier, status, status), Pair(*seeds), wanted, operator)
+            point = Answer(x, multiplier, status, status)
+            piece = basis.on_one_piece(Program(chunk), point, _moving_constraints(chunk, wanted), operator)
+            found = _Gradients(*piece, Pair(*seeds), wanted, operator)
             gradients = {name: found.of(name).sum_to_size(chunk.named(name).shape) for name in operands}
         for name, operand in operands.items():
             gradient = gradients[name]
@@ -79,7 +81,7 @@ def _by_kernel(
     """Return what the kernel for a few rows adds to each gradient, and which problems it leaves, if it leaves some."""
     coupling = problem.statement.coupling
     assert coupling is not None
-    is_plain = not (coupling.matrix or _moves_constraints(problem, wanted)) and cotangents.multiplier is None
+    is_plain = not (coupling.matrix or _moving_constraints(problem, wanted)) and cotangents.multiplier is None
     kernel = Kernel.of(problem) if is_plain and coupling.method == "auto" else None
     if kernel is None or not kernel.is_linear:
         return {}, None
@@ -92,10 +94,10 @@ def _by_kernel(
     return {name: value.sum_to_size(problem.named(name).shape) for name, value in found.items()}, is_left
 
 
-def _moves_constraints(problem: Problem, wanted: Collection[str]) -> bool:
-    """Tell whether some operand moves a bound, a kink or a row. The gradients of all others read ``v`` alone."""
+def _moving_constraints(problem: Problem, wanted: Collection[str]) -> list[str]:
+    """Return the operands that move a bound, a kink or a row. The gradients of all others read ``v`` alone."""
     kinks = [f"objective.{name}" for name in problem.term_as_given("objective")._places()]
-    return any(name in kinks or not name.startswith(("objective.", "P:")) for name in wanted)
+    return [name for name in wanted if name in kinks or not name.startswith(("objective.", "P:"))]
 
 
 def push_forward(
@@ -153,9 +155,6 @@ class _Gradients:
         compliance = self.kkt.compliances().expand_as(x)
         compliance = compliance if self.kkt.flat is None else torch.where(self.kkt.flat, inf, compliance)
         self.system = System(program, jacobian, compliance, binds & is_solved)
-        # A plan's bases are spanning trees, which would take as long to find as the plan.
-        if _moves_constraints(program.problem, wanted) and program.coupling.method in METHODS and not program.is_plan:
-            self.system = basis.narrowed(self.system, self.x, multiplier, operator)
         self.solution = adjoint.solution(self.system, right, operator)
         per_row = zip(*map(program.by_limit, (multiplier, self.solution.rows, is_upper)), strict=True)
         self.by_role = {limit.role: (limit, own, nu, upper) for (limit, own), (_, nu), (_, upper) in per_row}
