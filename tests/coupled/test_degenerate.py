@@ -1,9 +1,13 @@
 """Where more constraints bind than are needed, the gradient is the derivative wherever one exists."""
 
+from itertools import product
+from math import inf
+
 import pytest
 import torch
 
 import torch_conrap as tc
+from tests.coupled import corners
 from tests.support import assert_near, f64
 
 Limit = tc.Limit
@@ -68,3 +72,45 @@ def test_whole_number_corners_have_the_derivatives_that_exist():
         assert_near(torch.autograd.functional.jacobian(solve, ends)[exists], differences[exists], 1e-6)
         checked += int((exists & (differences.abs() > 1e-3)).sum())
     assert checked > 10
+
+
+@pytest.mark.parametrize("unit", [1.0, 0.1, 1e-9, 1e9])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_piece_that_the_wanted_operand_cannot_reach_is_not_taken(dtype, unit):
+    def solve(lower):
+        ends = (unit * f64([[1, -inf, 2], [inf, 1, inf], [9, 0, 9]])).to(dtype)
+        limit = Limit(cumulative=True, at_least=ends[0], at_most=ends[1])
+        return tc.solve(tc.terms.Quadratic(1.0), lower=lower, upper=ends[2], limits=[limit]).x[..., 2].sum()
+
+    # The second problem is not degenerate, and the third fails.
+    lower = (unit * f64([[1, -9, -9], [1.5, -9, 1.5], [torch.nan, 0, 0]])).to(dtype)
+    for gradient in (torch.autograd.functional.jacobian(solve, lower), torch.func.vmap(torch.func.grad(solve))(lower)):
+        assert_near(gradient[:2], f64([[0, 0, 0], [0, 0, 1]]), 1e-6)
+
+
+def test_a_corner_has_second_derivatives():
+    def solve(ends):
+        limits = [Limit(segments=[0, 0, 1, 1], at_most=ends.expand(2))]
+        return tc.solve(tc.terms.Log(f64([1, 3, 2, 2])), 2 * ends[0], limits=limits).x.square().sum()
+
+    assert_near(torch.autograd.functional.hessian(solve, f64([1])), f64([[2.25]]), 1e-6)
+
+
+@pytest.mark.slow
+def test_whole_number_problems_of_each_kind_have_the_derivatives_that_exist():
+    checked = 0
+    for seed, (form, wanted) in enumerate(product(corners.FORMS, corners.WANTED), 1):
+        solve, value = corners.corner(seed, form, wanted)
+        differences, _, exists = corners.differences(solve, value)
+        assert_near(torch.autograd.functional.jacobian(solve, value)[exists], differences[exists], 1e-3)
+        checked += int(exists.any())
+    assert checked > 20
+
+
+def test_a_huge_entry_does_not_nudge_the_small_ones_onto_another_piece():
+    def solve(upper):
+        limits = [Limit(segments=[0, 1, 1, 2, 2], at_most=[1e12, 2, 2])]
+        return tc.solve(tc.terms.SquaredDistance(f64([2e12, 3, 3, 3, 0])), upper=upper, limits=limits).x[1:].sum()
+
+    # The last bound is slack. The one before it holds its entry, which leaves room in that group.
+    assert_near(torch.autograd.functional.jacobian(solve, f64([1e12, 9, 9, 1.5, 9])), f64([0, 0, 0, 1, 0]), 1e-9)

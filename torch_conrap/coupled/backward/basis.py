@@ -1,91 +1,146 @@
-"""Choosing among dependent constraints, where more bind than the free entries can tell apart.
+"""Choosing a smooth piece at a degenerate point, where rows are dependent or something binds at no price.
 
-The answer is then a corner at which several smooth pieces meet, one for each vertex of the valid multipliers.
-Wherever a derivative exists it is that of any piece. So the constraints are loosened by small generic amounts, each is
-given a token price, and those that bind in that linear program are the basis of one piece.
+Several pieces meet there, and some are out of the reach of the operands that are differentiated. So those alone are
+nudged, in a generic direction, and the problem is solved again. A derivative that exists is that of the piece found.
 """
 
-from math import inf
+from collections.abc import Collection
+from math import nan
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.coupled import batches, kkt, separable
+from torch_conrap.coupled import certificate, kkt, separable, tolerances
 from torch_conrap.coupled.backward import tasks
-from torch_conrap.coupled.certificate import Lagrangian
 from torch_conrap.coupled.kkt import parts
 from torch_conrap.coupled.kkt.system import Pair, System
-from torch_conrap.coupled.program import Program
-from torch_conrap.coupled.tolerances import REGULARISATION, TOKEN_PRICE
+from torch_conrap.coupled.program import BUDGET, Program
+from torch_conrap.coupled.tolerances import REGULARISATION
 from torch_conrap.errors import Status
+from torch_conrap.formulas.gradients import with_kinks
+from torch_conrap.formulas.kkt import Linearisation
 from torch_conrap.graph.elementwise import finite_or
+from torch_conrap.problem.coupling import METHODS
 from torch_conrap.problem.problem import Answer, Problem
-from torch_conrap.terms import Absolute, Linear
+from torch_conrap.problem.statement import BOX
+from torch_conrap.terms import Linear
+
+# The nudge, as a share of each operand's unit. It is far above `EXACT`, and bounds the error of the gradient.
+_NUDGE = 2.0**-28
+# Inputs in float32 add this much, which outweighs their rounding.
+_NUDGE_IN_FLOAT32 = 2.0**-19
+# The parts of an operand move alike but for this share, so the piece also suits one number that was spread over them.
+_SPREAD = 2.0**-4
 
 
-def narrowed(system: System, x: Tensor, multiplier: Tensor, operator: tasks.Minimiser) -> System:
-    """Return the system with the constraints of one basis. A held entry that is not among them becomes a flat one."""
-    program = system.program
-    statement = program.problem.statement
-    if not (statement.can_compile() or pytorch_state.is_plain_eager(x)):
-        return system
-    # The point travels as the warm start, with a multiplier of NaN for each row that does not bind.
-    point = torch.cat([x, system.compliance, torch.where(system.binds, multiplier, torch.nan)], -1)
-    operands = {name: x.detach() if isinstance(x, Tensor) else x for name, x in program.problem.operands.items()}
-    statement = statement._replace(coupling=program.coupling._replace(method=tasks.BASIS), on_failure="nan")
-    found = operator(Problem(statement, operands | {"warm_start": point.detach()}))
-    binds = system.binds & (program.without_budget_slot(found.multiplier) == 0)
-    return system._replace(compliance=torch.where(found.x > 0, inf, system.compliance), binds=binds)
+def on_one_piece(
+    program: Program, answer: Answer, names: Collection[str], operator: tasks.Minimiser
+) -> tuple[Program, Answer]:
+    """Return the batch, with the operands in ``names`` and the answer moved a little in each degenerate problem."""
+    given = program.problem
+    is_readable = given.statement.can_compile() or pytorch_state.is_plain_eager(answer.x)
+    # A plan's rows are always dependent.
+    if not (names and is_readable and program.coupling.method in METHODS) or program.is_plan:
+        return program, answer
+    x = finite_or(answer.x.detach(), 0.0)
+    point = torch.cat([x, finite_or(program.without_budget_slot(answer.multiplier.detach()), 0.0)], -1)
+    operands = {name: own.detach() if isinstance(own, Tensor) else own for name, own in given.operands.items()}
+    statement = given.statement._replace(coupling=program.coupling._replace(method=tasks.BASIS), on_failure="nan")
+    is_open = operator(Problem(statement, operands | {"warm_start": point})).iterations > 0
+    is_open = is_open & (answer.status == int(Status.OPTIMAL))
+    if pytorch_state.surely_holds(~is_open):
+        return program, answer
+
+    share = _NUDGE_IN_FLOAT32 if statement.resolution > tolerances.EXACT else _NUDGE
+    epsilon = torch.finfo(torch.float64).eps
+    exact = program.coupling._replace(method="auto", result_rounding=epsilon)
+    fixed = Program(Problem(statement._replace(coupling=exact), operands | {"warm_start": None}))
+    radius = share**0.5 * _unit(x)
+    moved = {}
+    for way in (1.0, -1.0):  # an equality may be free to move only one way
+        moves = _moves(fixed, x, names, share, way)
+        nudged = fixed.problem.restated({name: fixed.problem.named(name) + move for name, move in moves.items()})
+        # A small box keeps a tie from sending the answer elsewhere. With NaN, a problem is skipped.
+        lower = torch.where(is_open, torch.maximum(nudged.named("lower"), x - radius), nan)
+        found = operator(nudged.restated({"lower": lower, "upper": torch.minimum(nudged.named("upper"), x + radius)}))
+        is_found = found.status == int(Status.OPTIMAL)
+        moved = {name: torch.where(is_found, move, moved.get(name, 0.0)) for name, move in moves.items()}
+        # These have the new values to the last digit, and the derivatives of the old.
+        fields = [
+            torch.where(is_found, new + (old - old.detach()), old) for new, old in zip(found, answer[:2], strict=False)
+        ]
+        answer = Answer(*fields, *answer[2:])
+        is_open = is_open & ~is_found
+        if pytorch_state.surely_holds(~is_open):
+            break
+    changes = {name: given.named(name) + move for name, move in moved.items()}
+    return Program(
+        Problem(given.statement._replace(coupling=exact, resolution=epsilon), given.operands | changes)
+    ), answer
 
 
-def answer_of(program: Program, minimise: tasks.Minimiser) -> Answer:
-    """Return 1 for each held entry and each row that ``narrowed`` must let go."""
+def _moves(program: Program, x: Tensor, names: Collection[str], share: float, way: float) -> dict[str, Tensor]:
+    """Return the nudge of each operand. A range widens. All else goes one ``way``, as do an equality's two ends."""
+    problem = program.problem
+    totals = program.totals(x)
+    roles = ["objective", *[limit.role for limit in program.limits]]
+    places = [f"{role}.{name}" for role in roles for name in problem.term_as_given(role)._places()]
+    units = dict.fromkeys([*BOX, *places], share * _unit(x))
+    pairs = [BOX]
+    for (limit, total), (_, size) in zip(*map(program.by_limit, (totals, program.sizes(x, totals))), strict=True):
+        ends = ("budget",) if limit.role == BUDGET else (f"{limit.role}:at_least", f"{limit.role}:at_most")
+        units |= dict.fromkeys(ends, share * _unit(total) + _NUDGE * _unit(size))
+        pairs += [] if limit.role == BUDGET else [ends]
+    moves = {}
+    for seed, (name, value) in enumerate(problem.operands.items()):
+        if name in names and isinstance(value, Tensor) and value.shape[-1]:
+            unit = units[name] if name in units else share * _unit(value)
+            unit = unit.amin(-1, keepdim=True) if value.shape[-1] == 1 else unit
+            move = way * unit * (_generic(x[:, :1], seed) + _SPREAD * _generic(value, seed))
+            moves[name] = program.entries.keep(move) if name in places else move  # padding must hold nothing
+    for low, high in pairs:
+        widened = {end: sign * moves[end].abs() for end, sign in ((low, -1), (high, 1)) if end in moves}
+        if len(widened) == 2:
+            is_equality = problem.named(low) == problem.named(high)
+            widened = {end: torch.where(is_equality, moves[high], move) for end, move in widened.items()}
+        moves |= widened
+    return moves
+
+
+def answer_of(program: Program, _: tasks.Minimiser) -> Answer:
+    """Count one iteration for each problem that is degenerate at its warm start: ``x``, and the multipliers."""
     point = program.problem.named("warm_start").expand(program.count, -1)
-    x, compliance, multiplier = point.split([program.length, program.length, point.shape[-1] - 2 * program.length], -1)
-    binds = ~multiplier.isnan()
-    lagrangian = Lagrangian(program, x, finite_or(multiplier, 0.0))
+    x, multiplier = point[:, : program.length], point[:, program.length :]
+    lagrangian = certificate.Lagrangian(program, x, multiplier)
     scales = lagrangian.scales()
-    bare = separable.with_objective(program, [Linear(0.0)], separable.box_of(program))
-    jacobian = program.jacobian(x)
-    free = compliance > 0
-    is_fixed = ~program.entries.among_present(program.entries.floor < program.entries.ceiling)
-    is_equality = lagrangian.low == lagrangian.high
-    # A row with no price and no free entry adds nothing to what the bounds hold.
-    binds &= is_equality | (multiplier != 0) | (jacobian.absolute().times(free.double()) > 0)
+    low, high = program.ends()
+    reach = tolerances.of_binding(program.problem.statement)
+    binds = certificate.binds(lagrangian.totals, scales.row, low, high, multiplier, reach)
+    free = Linearisation(with_kinks(lagrangian.entries), x, torch.zeros_like(x[:, :1])).free
+    slope = torch.minimum(lagrangian.slope_below.abs(), lagrangian.slope_above.abs())
+    is_loose_entry = program.entries.among_present(~free & (slope <= reach * scales.slope))
+    is_loose_row = binds & (low < high) & (multiplier.abs() <= reach * scales.multiplier)
 
-    entry_room = scales.entry * _generic(x, 0) * ~is_fixed
-    row_room = scales.row * _generic(multiplier, 1) * ~is_equality
-    system = System(bare, jacobian, free * scales.entry / scales.slope, binds)
+    bare = separable.with_objective(program, [Linear(0.0)], separable.box_of(program))
+    system = System(bare, program.jacobian(x), free * scales.entry / scales.slope, binds)
     if parts.applies(bare):
         is_dependent = parts.Parts(system).has_dependent_rows(x)
     else:
-        right = Pair(torch.zeros_like(x), binds * (row_room + jacobian.times(entry_room)))
+        right = Pair(torch.zeros_like(x), binds * scales.row * _generic(multiplier, 0))
         regularisation = REGULARISATION * scales.row / scales.multiplier
         unmet = regularisation * kkt.factorisation_for(bare)(system, regularisation).solve(right).rows
-        is_dependent = (unmet.abs() > REGULARISATION**0.5 * scales.row).any(-1, keepdim=True)
+        is_dependent = unmet.abs() > REGULARISATION**0.5 * scales.row
+    is_degenerate = torch.cat([is_loose_entry, is_loose_row, is_dependent], -1).any(-1, keepdim=True).long()
+    return Answer(x, program.with_budget_slot(multiplier), torch.zeros_like(is_degenerate), is_degenerate)
 
-    side = torch.where(lagrangian.high - lagrangian.totals <= lagrangian.totals - lagrangian.low, 1.0, -1.0)
-    side = torch.where(lagrangian.multiplier == 0, side, lagrangian.multiplier.sign())
-    prices = binds * (lagrangian.multiplier + side * TOKEN_PRICE * scales.multiplier * _generic(multiplier, 2))
-    token = TOKEN_PRICE * scales.slope * _generic(x, 3)
-    below = torch.where(free | is_fixed, 0.0, lagrangian.slope_below.clamp(max=0.0) - token)
-    above = torch.where(free | is_fixed, 0.0, lagrangian.slope_above.clamp(min=0.0) + token)
-    place = torch.where(below == -inf, -entry_room, entry_room)
-    box = torch.where(is_fixed | (below == -inf), place, -inf), torch.where(is_fixed | (above == inf), place, inf)
-    below, above = finite_or(below, above), finite_or(above, below)
-    objective = Absolute((above - below) / 2, place, (above + below) / 2 - jacobian.transposed(prices))
-    ends = [torch.where(binds & (is_equality | (side == way)), way * row_room, way * inf) for way in (-1, 1)]
-    loosened = Program(tasks.linearised(bare, "auto", objective, jacobian, box, ends))
 
-    unsolved = torch.full_like(is_dependent, Status.NOT_CONVERGED, dtype=torch.int64)
-    nothing = Answer(x, loosened.with_budget_slot(prices), unsolved, unsolved)
-    found = batches.on_some(is_dependent, lambda rest, _: minimise(rest.problem), loosened, nothing)
-    is_solved = found.status == Status.OPTIMAL
-    leaves = is_solved & ~free & ~is_fixed & (found.x != place)
-    is_slack = ~binds | (is_solved & ~is_equality & (found.multiplier[:, 1:] == 0))
-    return Answer(leaves.double(), program.with_budget_slot(is_slack.double()), 0 * unsolved, 0 * unsolved)
+def _unit(value: Tensor) -> Tensor:
+    """Return the usual size of some values, or for one that is far larger a share of its own."""
+    size = finite_or(value, 0.0).abs()
+    usual = torch.where(size > tolerances.LEAST_ROW_SIZE, size, nan).nanmedian(-1, keepdim=True).values
+    return torch.maximum(finite_or(usual, 1.0), _SPREAD * size)
 
 
 def _generic(like: Tensor, seed: int) -> Tensor:
