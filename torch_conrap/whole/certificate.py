@@ -13,19 +13,40 @@ from torch_conrap.coupled.patterns import Lines
 from torch_conrap.coupled.program import Program, largest
 from torch_conrap.errors import Status
 from torch_conrap.formulas.certificate import end_in_force
-from torch_conrap.formulas.whole_numbers import best_step
+from torch_conrap.formulas.whole_numbers import best_step, step_cost
 from torch_conrap.problem.problem import Answer, Problem
+from torch_conrap.whole import prices
 
 
 def judged(program: Program, answer: Answer) -> Answer:
-    """Return the answer, as optimal where it passes. A row first loses any multiplier for an end that it is not at."""
+    """Return the answer, as optimal where it passes. Its slack rows lose their multipliers."""
     totals = program.totals(answer.x)
-    low, high = program.ends()
-    multiplier = answer.multiplier * torch.where(answer.multiplier > 0, totals == high, totals == low)
+    multiplier = at_ends(program, totals, answer.multiplier)
     tolerance = tolerances.EXACT_BY_AUTOGRAD if program.has_user_term else tolerances.EXACT
     passes = _residual(program, answer.x, multiplier, totals, may_use_kernel=True) <= tolerance
     status = answer.status.masked_fill(passes, Status.OPTIMAL)
-    return answer._replace(multiplier=multiplier + 0.0, status=status)
+    return answer._replace(multiplier=multiplier, status=status)
+
+
+def judged_by_levels(program: Program, answer: Answer) -> Answer:
+    """Do the same for a multiplier in levels. They are added exactly, so only the first one's size excuses a gain."""
+    entries = program.entries
+    x = answer.x
+    levels = prices.levels_of(program, answer.multiplier)
+    rise, fall = (prices.charged(program, step_cost(entries, start), levels) for start in (x, x - 1))
+    gains = torch.maximum(torch.where(x < entries.ceiling, -rise, 0.0), torch.where(x > entries.floor, fall, 0.0))
+    totals = program.totals(x)
+    multiplier = prices.exact_sum(levels)
+    gain = largest(torch.cat([entries.keep(gains), (multiplier - at_ends(program, totals, multiplier)).abs()], -1))
+    size = largest(levels[0].abs()) * multiplier.shape[-1] ** 0.5 + prices.least_cost(program, x)
+    holds = (totals == totals.clamp(*program.ends())).all(-1, keepdim=True)
+    return answer._replace(status=answer.status.masked_fill(holds & (gain <= tolerances.EXACT * size), Status.OPTIMAL))
+
+
+def at_ends(program: Program, totals: Tensor, multiplier: Tensor) -> Tensor:
+    """Return the multipliers, without any for an end that its row is not at."""
+    low, high = program.ends()
+    return torch.where(torch.where(multiplier > 0, totals == high, totals == low), multiplier + 0.0, 0.0)
 
 
 def residual(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:

@@ -1,6 +1,6 @@
 """A batch of plans as the compiled loops read it, without a copy of any tensor.
 
-Each row and each column has one more entry, its *slack*, which is minus its total and costs nothing.
+Each row and each column has one more entry, its *slack*, which is minus its total and has no cost of its own.
 So every line must add up to 0, and the ends of a line are the bounds of its slack.
 """
 
@@ -67,8 +67,9 @@ def costs_at(network: Network, plan: int, row: int, column: int) -> tuple[float,
     Beyond the table they make a move look too cheap.
     """
     x = value_at(network.x, network, plan, row, column)
-    rise = fall = 0.0
-    if not _is_slack(network, row, column):
+    if _is_slack(network, row, column):
+        rise = fall = network.steps.slack[_slack_place(network, plan, row, column)]
+    else:
         first = _place(network.steps, plan, row, column)
         rise = fall = network.steps.values[first]
         if network.reach:

@@ -2,6 +2,7 @@
 
 A round starts from any plan and any prices, which decide only its time. Another follows, with a wider table,
 where an entry has come to the end of its own, or where prices that were far off have cost the answer digits.
+Prices that would hide a small cost become a part of the costs, and the next round finds what they lack.
 """
 
 from functools import partial
@@ -15,12 +16,12 @@ from torch.nn.functional import pad
 from torch_conrap.coupled import batches, tolerances
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.patterns import Lines
-from torch_conrap.coupled.program import Constraint, Program
+from torch_conrap.coupled.program import Constraint, Program, largest
 from torch_conrap.errors import Status
 from torch_conrap.formulas.whole_numbers import step_cost
 from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer
-from torch_conrap.whole import certificate, paths, tournament
+from torch_conrap.whole import certificate, paths, prices, tournament
 from torch_conrap.whole.network import Grid, Network, grid_of
 
 # With fewer steps on each side, the entries that one path has moved would end the next.
@@ -31,6 +32,8 @@ _MOST_STEPS = 2**23
 _ROUND_LIMIT = 100
 # The usual size of the costs is the median of about this many, without the zeros.
 _SAMPLED_COSTS = 256
+# A price of up to this many times the least cost leaves that cost half of its digits.
+_FINE_PRICE = 2.0**26
 
 
 def minimise(program: Program, answer: Answer) -> Answer:
@@ -41,7 +44,14 @@ def minimise(program: Program, answer: Answer) -> Answer:
         if not (is_open := answer.status == UNSOLVED).any():
             break
         answer = batches.on_some(is_open, partial(_round, _LEAST_REACH << rounds), program, answer)
-    return answer
+        first = prices.levels_of(program, answer.multiplier)[0]
+        is_coarse = largest(first.abs()) > _FINE_PRICE * prices.least_cost(program, answer.x)
+        if (is_coarse := is_coarse & is_open & (answer.status == Status.OPTIMAL)).any():
+            multiplier = torch.cat([torch.zeros_like(first), answer.multiplier], -1)
+            answer = answer._replace(multiplier=multiplier, status=answer.status.masked_fill(is_coarse, UNSOLVED))
+    if len(levels := prices.levels_of(program, answer.multiplier)) == 1:
+        return answer
+    return answer._replace(multiplier=certificate.at_ends(program, program.totals(answer.x), prices.exact_sum(levels)))
 
 
 def _within_the_costs(program: Program, answer: Answer) -> Tensor:
@@ -77,27 +87,34 @@ def _round(widest: int, program: Program, answer: Answer) -> Answer:
     # The paths run between the lines of the shorter side.
     sides = sorted(program.limits, key=lambda limit: -limit.pattern.count)
     x = torch.from_numpy(np.empty(answer.x.shape)).copy_(answer.x)  # NumPy's huge pages are faster to touch
-    given = dict(program.by_limit(answer.multiplier))
-    prices = {limit: pad(given[limit], (0, 1)).cpu() for limit in sides}
-    network = _network(program, sides, answer.x, x, [*prices.values()], reach)
+    first, *settled = prices.levels_of(program, answer.multiplier)
+    own = {limit: pad(part, (0, 1)).cpu() for limit, part in program.by_limit(first)}
+    network = _network(program, sides, answer.x, x, [own[limit] for limit in sides], settled, reach)
     tree = tournament.empty_tournament(network.rows, network.columns)
     outcomes = np.empty(program.count, np.int8)
     paths.balance(program.count, [(network, tree, paths.empty_search(network.rows, network.columns))], outcomes)
 
     device = program.problem.device
-    multiplier = torch.cat([prices[limit][:, :-1] for limit in program.limits], -1).to(device)
+    multiplier = torch.cat([own[limit][:, :-1] for limit in program.limits], -1).to(device)
     if (present := program.entries.present) is not None:  # a line that is wholly left out has no price
         multiplier = multiplier * (program.totals(present.to(x.dtype)) > 0)
     outcome = torch.from_numpy(outcomes).to(device).unsqueeze(-1)
-    found = Answer(x.to(device), multiplier, answer.status, answer.iterations + 1)
-    found = batches.on_some(outcome == paths.BALANCED, certificate.judged, program, found)
+    found = Answer(x.to(device), torch.cat([multiplier, *settled], -1), answer.status, answer.iterations + 1)
+    judged = certificate.judged_by_levels if settled else certificate.judged
+    found = batches.on_some(outcome == paths.BALANCED, judged, program, found)
     return found._replace(status=found.status.masked_fill(outcome == paths.INFEASIBLE, Status.INFEASIBLE))
 
 
 def _network(
-    program: Program, sides: list[Constraint], start: Tensor, x: Tensor, prices: list[Tensor], reach: int
+    program: Program,
+    sides: list[Constraint],
+    start: Tensor,
+    x: Tensor,
+    first: list[Tensor],
+    settled: list[Tensor],
+    reach: int,
 ) -> Network:
-    """Return the plans at a ``start``. The loops will change its copy ``x``, and the ``prices``."""
+    """Return the plans at a ``start``. The loops will change its copy ``x``, and the ``first`` prices."""
     entries = program.entries
 
     def grid(value: Tensor, *slack: Tensor) -> Grid:
@@ -109,7 +126,8 @@ def _network(
     unbounded = torch.full_like(start[:, :1], inf)
     offsets = torch.arange(-reach, max(reach, 1), dtype=start.dtype, device=start.device).view(-1, 1, 1)
     starts = torch.clamp(start + offsets, entries.floor, entries.ceiling - 1) if reach else offsets[0]
-    steps = step_cost(entries, starts)
+    steps = prices.charged(program, step_cost(entries, starts), settled)
+    of_slack = dict(program.by_limit(prices.exact_sum([torch.zeros_like(program.ends()[0]), *settled])))
     return Network(
         rows=sides[0].pattern.count + 1,
         columns=sides[1].pattern.count + 1,
@@ -118,9 +136,11 @@ def _network(
         upper=grid(entries.keep(entries.ceiling), *[-limit.low for limit in sides], unbounded),
         reach=reach,
         centres=grid(start if reach else x),
-        steps=grid(steps.expand_as(starts) if reach else steps),
+        steps=grid(
+            steps.expand_as(starts) if reach else steps, *[of_slack[limit] for limit in sides], 0 * start[:, :1]
+        ),
         next_step=start.numel(),
-        row_prices=prices[0].view(-1).numpy(),
-        column_prices=prices[1].view(-1).numpy(),
+        row_prices=first[0].view(-1).numpy(),
+        column_prices=first[1].view(-1).numpy(),
         noise=tolerances.NOISE,
     )
