@@ -70,8 +70,11 @@ def test_a_batch_counts_statuses_and_how_often_each_limit_binds():
         ["budget", "3 of 3", "100%"],
         ["sectors: oil", "0 of 3", "0%"],
         ["sectors: tech", "1 of 3", "33%"],
+        ["status INFEASIBLE: problem [4] asks for sum(x) == -1, but its bounds allow 0 to inf."],
+        ["Widen the bounds or raise the budget."],
     ]
-    assert found.summary(4) == "status INFEASIBLE: it has no answer"
+    assert found.summary(4).splitlines() == found.summary().splitlines()[-2:]
+    assert found.summary(3).startswith("status NAN_INPUT: an input is NaN")
     assert "binds" not in tc.solve(T.SquaredDistance(y[0]), 1.0, mask=[False] * 5).summary()
     for limits in ([], [SECTORS]):
         assert tc.solve(T.SquaredDistance(y[:0]), 1.0, limits=limits).summary() == "0 problems"
@@ -117,3 +120,38 @@ def test_whole_numbers_count_their_own_bounds():
     found = tc.solve_integer(T.Reciprocal(f64([1, 100, 900])), 10**7, upper=f64([inf, 4.5, inf]))
     assert "2 free, 0 at the lower bound, 1 at the upper bound" in found.summary()
     assert cells(found.summary())[3][:2] == ["budget", "10000000"]
+
+
+HALVES = tc.Limit(segments=[0, 0, 1, 1], at_least=0.75)
+FAILURES = {
+    "one budget": lambda y, b, **o: tc.solve(T.SquaredDistance(y), b, lower=0.4, **o),
+    "segments": lambda y, b, **o: tc.solve(T.SquaredDistance(y), b, lower=0.6, segments=[0, 0, 0, 0], **o),
+    "coupled": lambda y, b, **o: tc.solve(T.SquaredDistance(y), b, limits=[HALVES], **o),
+    "unbounded": lambda y, b, **o: tc.solve_qp((b != 1).view(-1, 1, 1) * torch.eye(4), y, b, **o),
+    "invalid": lambda y, b, **o: tc.solve(T.Quadratic(b - 1.5, y), b, **o),
+    "whole": lambda y, b, **o: tc.solve_integer(T.SquaredDistance(y), b / 2, **o),
+    "whole groups": lambda y, b, **o: tc.solve_integer(T.SquaredDistance(y), 0.8 + b, sense="<=", limits=[HALVES], **o),
+    "whole plan": lambda y, b, **o: tc.solve_transport(T.Linear(y.view(2, 2)), b / 2, b / 2, integer=True, **o),
+}
+
+
+@pytest.mark.parametrize("name", FAILURES)
+def test_a_failed_problem_says_why_in_the_words_of_its_error(name):
+    solve, y = FAILURES[name], f64([1, 2, 3, 5])
+    found = solve(y, f64([[4], [1], [1]]), on_failure="nan")
+    for index, budgets in ((None, [[4], [1], [4]]), (2, [[4], [4], [1]])):
+        with pytest.raises(tc.ConrapError) as error:
+            solve(y, f64(budgets))
+        text = found.summary((index, 0) if index and name == "segments" else index)
+        assert text.endswith(str(error.value).partition(", or pass")[0] + ".")
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("limits", [[], [tc.Limit([1, 2, 3], at_most=9)]])
+def test_a_price_that_is_only_rounding_reads_0(dtype, limits):
+    def price(budget):
+        found = tc.solve(T.SquaredDistance(torch.tensor([0.1, 0.2, 0.3], dtype=dtype)), budget, limits=limits)
+        return float(cells(found.summary())[3][4])
+
+    assert price(0.6) == 0
+    assert price(0.6 - 3e-5) == pytest.approx(1e-5, rel=1e-2)

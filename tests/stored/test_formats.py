@@ -50,7 +50,7 @@ def test_limits_and_solutions_from_before_names_load():
     y = f64([0.6, 0.5, 0.1, 0])
     for x in (tc.project_simplex(y, limits=[stored["limit"]]), stored["projection"](y), stored["limited"].x):
         assert_near(x, [0.35, 0.25, 0.25, 0.15])
-    assert stored["limit"].groups == [0, 1] and "limits[0]: row 0" in stored["limited"].summary()
+    assert stored["limit"].groups == [0, 1] and "limits[0]: group 0" in stored["limited"].summary()
     assert stored["whole"].x.tolist() == [3, 2, 2] and stored["whole"].kkt_residual() == 0
     assert_near(stored["assignment"](torch.zeros(2, 4)), torch.full((2, 4), 0.5))
 

@@ -6,7 +6,7 @@ from torch_conrap.coupled.patterns import Groups, Lines, Prefixes
 from torch_conrap.coupled.program import BUDGET, Constraint
 from torch_conrap.problem.legend import entry_labels, label_at, quoted
 
-_SHOWN_ROWS = 6
+SHOWN_ROWS = 6
 
 
 def title(limit: Constraint, rows: Sequence[int] = ()) -> str:
@@ -15,10 +15,10 @@ def title(limit: Constraint, rows: Sequence[int] = ()) -> str:
         own = f"{word_for_row(limit)}_budget"
     else:
         own = "the budget" if limit.role == BUDGET else limit.caption.title(limit.role)
-    shown = [quoted(label_of_row(limit, row)) for row in rows[:_SHOWN_ROWS]]
+    shown = [quoted(label_of_row(limit, row)) for row in rows[:SHOWN_ROWS]]
     if not rows or (limit.pattern.count == 1 and shown == ["0"]):
         return own
-    listing = ", ".join(shown) + " and more" * (len(rows) > _SHOWN_ROWS)
+    listing = ", ".join(shown) + " and more" * (len(rows) > SHOWN_ROWS)
     return f"{own} ({word_for_row(limit)}{'s' * (len(rows) > 1)} {listing})"
 
 
@@ -40,6 +40,6 @@ def word_for_row(limit: Constraint) -> str:
     pattern = limit.pattern
     if isinstance(pattern, Lines):
         return "row" if pattern.axis == -1 else "column"
-    if isinstance(pattern, Groups) and limit.caption.groups:
+    if isinstance(pattern, Groups):
         return "group"
     return "step" if isinstance(pattern, Prefixes) else "row"

@@ -105,6 +105,9 @@ class WholeSolution(Solution):
         super().__init__(problem, answer if shown is None else shown)
         self._certified = answer.multiplier
 
+    def _solve(self, problem: Problem) -> Answer:
+        return whole_answer(problem, answer_of(problem))
+
     def _residual(self) -> Tensor:
         problem = self._problem
         x = widened(self._answer.x)

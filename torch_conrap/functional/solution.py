@@ -9,6 +9,7 @@ from torch import Tensor
 from torch_conrap.coupled import results
 from torch_conrap.errors import Status
 from torch_conrap.formulas import certificate, kkt
+from torch_conrap.frontend.posing import answer_of
 from torch_conrap.functional import frames, inputs
 from torch_conrap.functional.summary import summary_of
 from torch_conrap.graph.elementwise import finite_or, nan_like
@@ -90,6 +91,7 @@ class Solution:
         """Return a table of what binds, and at what price, in the problem at ``index`` of a batch.
 
         For a batch with no ``index`` it counts the statuses, and how often each limit binds.
+        Of a problem that failed, or the first such in a batch, it says why.
 
         >>> print(tc.solve(tc.terms.Reciprocal([1.0, 4.0, 9.0]), 12, upper=5.25).summary())
         status OPTIMAL, value 3.04762
@@ -99,7 +101,9 @@ class Solution:
         """
         self._require_inputs()
         with torch.no_grad(), captured_tensors.following(self._problem):
-            return summary_of(self._problem, self._answer, lambda: self.value, index, is_whole=self._is_whole)
+            return summary_of(
+                self._problem, self._answer, lambda: self.value, self._solve, index, is_whole=self._is_whole
+            )
 
     def to_pandas(self) -> "pandas.Series | pandas.DataFrame":
         """Return a copy of ``x`` as a Series or a frame, with the labels of the call's arguments.
@@ -129,6 +133,9 @@ class Solution:
                 f"{self._problem.statement.label(changed[0])} must be as it was in the call, but was changed in place. "
                 "Read value and summary() before that change, such as an optimiser's step, or pass a clone."
             )
+
+    def _solve(self, problem: Problem) -> Answer:
+        return answer_of(problem)
 
     def _residual(self) -> Tensor:
         check = certificate if self._problem.statement.coupling is None else results

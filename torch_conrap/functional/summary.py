@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import reduce
-from math import isinf, prod
+from math import isinf, nan, prod
 from operator import index as as_index
 from operator import or_
 from typing import Any, NamedTuple
@@ -14,13 +14,16 @@ from torch import Tensor
 from torch_conrap.coupled import certificate, naming, tolerances
 from torch_conrap.coupled.patterns import Lines, Partition
 from torch_conrap.coupled.program import BUDGET, Constraint, Program, has_budget
-from torch_conrap.errors import Status
-from torch_conrap.formulas.certificate import ends_of
+from torch_conrap.errors import ConrapError, Status
+from torch_conrap.formulas.certificate import ends_of, slope_size
 from torch_conrap.formulas.whole_numbers import finite_box_of
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem import tables
 from torch_conrap.problem.problem import Answer, Problem, widened
 
 _MOST_ROWS = 30
+
+Solve = Callable[[Problem], Answer]
 
 
 class _Rows(NamedTuple):
@@ -34,8 +37,10 @@ class _Rows(NamedTuple):
     binds: Tensor
 
 
-def summary_of(problem: Problem, answer: Answer, value: Callable[[], Tensor], index: object, *, is_whole: bool) -> str:
-    """Return the text for the problem at ``index``, or for the whole batch."""
+def summary_of(
+    problem: Problem, answer: Answer, value: Callable[[], Tensor], solve: Solve, index: object, *, is_whole: bool
+) -> str:
+    """Return the text for the problem at ``index``, or for the whole batch. ``solve`` is what gave the answer."""
     status = _per_problem(problem, answer.status)
     place = None if index is None and status.dim() else _place_of(index, status.shape)
     near = tables.near(problem, answer.x)
@@ -45,13 +50,33 @@ def summary_of(problem: Problem, answer: Answer, value: Callable[[], Tensor], in
     reach = 0.0 if is_whole else tolerances.of_binding(problem.statement)
     rows = own(Problem(wide.statement, wide.operands, problem.layout), x, multiplier, reach) if x.numel() else []
     if place is None:
-        return _of_batch(status.flatten(), rows)
+        failures = (status.flatten() >= Status.INFEASIBLE).nonzero()[:1, 0].tolist()
+        return "\n".join(
+            [_of_batch(status.flatten(), rows), *[_failure(problem, solve, status, at) for at in failures]]
+        )
     found = Status(int(status.flatten()[place]))
     if found >= Status.NAN_INPUT:
-        return f"status {found.name}: it has no answer"
+        return _failure(problem, solve, status, place)
     head = f"status {found.name}, value {_number(float(_whole(value()).flatten()[place]))}"
     table = [] if found == Status.EMPTY else _of_one(rows, place)
     return "\n".join([head, _entries(near, answer.x, place, is_whole=is_whole), *table])
+
+
+def _failure(problem: Problem, solve: Solve, status: Tensor, place: int) -> str:
+    """Return why a problem failed, by solving it again for the error. A NaN bound keeps the others from raising."""
+    found = Status(int(status.flatten()[place]))
+    reason = "it has no answer"
+    places = torch.arange(prod(problem.per_problem_shape), device=problem.device).view(problem.per_problem_shape)
+    if found == Status.NAN_INPUT:
+        reason = "an input is NaN, or infinite where it must be finite"
+    elif places.numel() == status.numel():  # or else the batch is spread over ranks
+        is_chosen = problem.reduction().spread(places == _per_problem(problem, places).flatten()[place])
+        operands = problem.operands | {"lower": torch.where(is_chosen, problem.named("lower"), nan)}
+        try:
+            solve(Problem(problem.statement.changed(on_failure="always raise"), operands, problem.layout))
+        except ConrapError as error:
+            reason = str(error)
+    return f"status {found.name}: {reason}"
 
 
 def _place_of(index: Any, shape: Sequence[int]) -> int:
@@ -83,6 +108,11 @@ def _rows(
     return _Rows(name, *torch.broadcast_tensors(used, *ends, price, binds))
 
 
+def _beyond_rounding(problem: Problem, price: Tensor, unit: Tensor) -> Tensor:
+    """Return 0 for a price that is only rounding. One of a ``unit`` would move some slope by its own size."""
+    return torch.where(price.abs() <= tolerances.of_binding(problem.statement) * unit, 0.0, price)
+
+
 def _of_budget(problem: Problem, x: Tensor, multiplier: Tensor, reach: float) -> list[_Rows]:
     if not has_budget(problem):
         return []
@@ -90,6 +120,9 @@ def _of_budget(problem: Problem, x: Tensor, multiplier: Tensor, reach: float) ->
     use = entries.keep(entries.use(x))
     used, size = problem.reduction().sums([use, use.abs()])
     ends = ends_of(problem.budget(), problem.statement.sense)
+    slopes = slope_size(entries, x, x.abs(), entries.objective.compliance(x))
+    paces = entries.keep(finite_or(entries.slope(entries.usage, x).abs() / slopes, 0.0))
+    multiplier = _beyond_rounding(problem, multiplier, finite_or(1 / problem.reduction().sum(paces), 0.0))
     name, *fields = _rows(reach, lambda _: "budget", used, size, ends, multiplier)
     return [_Rows(name, *[_per_problem(problem, field).reshape(-1, 1) for field in fields])]
 
@@ -97,9 +130,11 @@ def _of_budget(problem: Problem, x: Tensor, multiplier: Tensor, reach: float) ->
 def _of_limits(problem: Problem, x: Tensor, multiplier: Tensor, reach: float) -> list[_Rows]:
     program = Program(problem)
     totals = program.totals(x)
-    parts = [
-        program.by_limit(each) for each in (totals, program.sizes(x, totals), program.without_budget_slot(multiplier))
-    ]
+    multiplier = program.without_budget_slot(multiplier)
+    multiplier = _beyond_rounding(
+        problem, multiplier, certificate.Lagrangian(program, x, multiplier).scales().multiplier
+    )
+    parts = [program.by_limit(each) for each in (totals, program.sizes(x, totals), multiplier)]
     found = []
     for (limit, used), (_, size), (_, price) in zip(*parts, strict=True):
         if limit.pattern.count:
