@@ -285,7 +285,11 @@ def test_masks_padding_and_failures_stay_in_their_own_problem():
 @pytest.mark.parametrize(
     ("limits", "error", "words"),
     [
-        ([Limit(segments=PAIRS, at_least=0.6)], tc.InfeasibleError, r"the budget \(1\) and limits\[0\] cannot all"),
+        (
+            [Limit(segments=PAIRS, at_least=0.6)],
+            tc.InfeasibleError,
+            r"the budget \(1\) and limits\[0\] \(groups 0, 1\) cannot all",
+        ),
         (
             [Limit([1, 1, 0, 0], at_least=0.5), Limit([0, 1, 2, 3], at_most=9), Limit([2, 2, 0, 0], at_most=0.9)],
             tc.InfeasibleError,

@@ -129,6 +129,7 @@ FAILURES = {
     "coupled": lambda y, b, **o: tc.solve(T.SquaredDistance(y), b, limits=[HALVES], **o),
     "unbounded": lambda y, b, **o: tc.solve_qp((b != 1).view(-1, 1, 1) * torch.eye(4), y, b, **o),
     "invalid": lambda y, b, **o: tc.solve(T.Quadratic(b - 1.5, y), b, **o),
+    "holding": lambda y, b, **o: tc.solve(T.Absolute(1.0, b - 4), mask=y < 4, limits=[HALVES], **o),
     "whole": lambda y, b, **o: tc.solve_integer(T.SquaredDistance(y), b / 2, **o),
     "whole groups": lambda y, b, **o: tc.solve_integer(T.SquaredDistance(y), 0.8 + b, sense="<=", limits=[HALVES], **o),
     "whole plan": lambda y, b, **o: tc.solve_transport(T.Linear(y.view(2, 2)), b / 2, b / 2, integer=True, **o),

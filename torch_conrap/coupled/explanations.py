@@ -111,9 +111,9 @@ def conflict_in(program: Program) -> str:
     conflict = only(needed)
     names = []
     for at in needed:
-        name, rows = _described(conflict, program.limits[at])
+        name, kept = _described(conflict, program.limits[at])
         names.append(name)
-        conflict = conflict if rows is None else _with_rows(conflict, program.limits[at], rows)
+        conflict = conflict if kept is None else _with_rows(conflict, program.limits[at], kept)
     if len(names) == 1:
         return f"has no feasible point: {names[0]} cannot hold within the bounds.\nWiden either"
     return f"has no feasible point: {_listed(names)} cannot all hold within the bounds.\nLoosen one"
@@ -126,8 +126,8 @@ def _indispensable(fails: Callable[[list[int]], bool], causes: list[int], others
     """
     if fails(others):
         return
-    if len(causes) == 1:
-        yield causes[0]
+    if len(causes) <= 1:
+        yield from causes
         return
     first, second = causes[: len(causes) // 2], causes[len(causes) // 2 :]
     for cause in _indispensable(fails, first, others + second):
@@ -165,7 +165,7 @@ def _described(conflict: Problem, limit: Constraint) -> tuple[str, list[int] | N
     def is_infeasible(kept: list[int]) -> bool:
         return _is_infeasible(_with_rows(conflict, limit, kept))
 
-    if isinstance(limit.pattern, Prefixes):  # the first step that cannot hold beside those before it
+    if isinstance(limit.pattern, Prefixes) and rows:  # the first step that cannot hold beside those before it
         last = bisect_left(range(len(rows) - 1), True, key=lambda at: is_infeasible(rows[: at + 1]))
         step = quoted(label_of_row(limit, rows[last]))
         return f"{title(limit)} at step {step} ({amount(ends[:, rows[last]].tolist())})", rows[: last + 1]

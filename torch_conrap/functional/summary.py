@@ -72,6 +72,8 @@ def _failure(problem: Problem, solve: Solve, status: Tensor, place: int) -> str:
     elif places.numel() == status.numel():  # or else the batch is spread over ranks
         is_chosen = problem.reduction().spread(places == _per_problem(problem, places).flatten()[place])
         operands = problem.operands | {"lower": torch.where(is_chosen, problem.named("lower"), nan)}
+        if (mask := problem.optional("mask")) is not None:  # a masked holding raises even beside a NaN
+            operands["mask"] = mask | ~is_chosen
         try:
             solve(Problem(problem.statement.changed(on_failure="always raise"), operands, problem.layout))
         except ConrapError as error:

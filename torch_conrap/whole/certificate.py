@@ -14,6 +14,7 @@ from torch_conrap.coupled.program import Program, largest
 from torch_conrap.errors import Status
 from torch_conrap.formulas.certificate import end_in_force
 from torch_conrap.formulas.whole_numbers import best_step, step_cost
+from torch_conrap.graph.elementwise import finite_or
 from torch_conrap.problem.problem import Answer, Problem
 from torch_conrap.whole import prices
 
@@ -38,7 +39,7 @@ def judged_by_levels(program: Program, answer: Answer) -> Answer:
     totals = program.totals(x)
     multiplier = prices.exact_sum(levels)
     gain = largest(torch.cat([entries.keep(gains), (multiplier - at_ends(program, totals, multiplier)).abs()], -1))
-    size = largest(levels[0].abs()) * multiplier.shape[-1] ** 0.5 + prices.least_cost(program, x)
+    size = largest(levels[0].abs()) * multiplier.shape[-1] ** 0.5 + finite_or(prices.least_cost(program, x), 0.0)
     holds = (totals == totals.clamp(*program.ends())).all(-1, keepdim=True)
     return answer._replace(status=answer.status.masked_fill(holds & (gain <= tolerances.EXACT * size), Status.OPTIMAL))
 

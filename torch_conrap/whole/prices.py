@@ -4,9 +4,7 @@ So a multiplier is a sum of *levels*, side by side on its last axis. Only the fi
 """
 
 from collections.abc import Sequence
-from math import inf
 
-import torch
 from torch import Tensor
 
 from torch_conrap.coupled.program import Program, largest
@@ -39,5 +37,4 @@ def least_cost(program: Program, x: Tensor) -> Tensor:
     """Return the least size of a step's cost that is not 0."""
     entries = program.entries
     start = x[:, :1] if entries.objective_traits.is_linear else x.clamp(max=entries.ceiling - 1)
-    sizes = entries.keep(step_cost(entries, start).abs())
-    return -largest(torch.where(sizes > 0, -sizes, -inf))
+    return 1 / largest(entries.keep(step_cost(entries, start).abs()).reciprocal_().nan_to_num_(0.0, 0.0))

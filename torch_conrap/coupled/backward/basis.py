@@ -58,7 +58,7 @@ def on_one_piece(
     exact = program.coupling._replace(method="auto", result_rounding=epsilon)
     fixed = Program(Problem(statement._replace(coupling=exact), operands | {"warm_start": None}))
     radius = share**0.5 * _unit(x)
-    moved = {}
+    moved: dict[str, Tensor] = {}
     for way in (1.0, -1.0):  # an equality may be free to move only one way
         moves = _moves(fixed, x, names, share, way)
         nudged = fixed.problem.restated({name: fixed.problem.named(name) + move for name, move in moves.items()})
@@ -67,11 +67,10 @@ def on_one_piece(
         found = operator(nudged.restated({"lower": lower, "upper": torch.minimum(nudged.named("upper"), x + radius)}))
         is_found = found.status == int(Status.OPTIMAL)
         moved = {name: torch.where(is_found, move, moved.get(name, 0.0)) for name, move in moves.items()}
-        # These have the new values to the last digit, and the derivatives of the old.
-        fields = [
-            torch.where(is_found, new + (old - old.detach()), old) for new, old in zip(found, answer[:2], strict=False)
-        ]
-        answer = Answer(*fields, *answer[2:])
+        answer = answer._replace(
+            x=_in_place_of(answer.x, found.x, is_found),
+            multiplier=_in_place_of(answer.multiplier, found.multiplier, is_found),
+        )
         is_open = is_open & ~is_found
         if pytorch_state.surely_holds(~is_open):
             break
@@ -81,6 +80,11 @@ def on_one_piece(
     ), answer
 
 
+def _in_place_of(old: Tensor, new: Tensor, is_found: Tensor) -> Tensor:
+    """Return the new values to the last digit, with the derivatives of the old."""
+    return torch.where(is_found, new + (old - old.detach()), old)
+
+
 def _moves(program: Program, x: Tensor, names: Collection[str], share: float, way: float) -> dict[str, Tensor]:
     """Return the nudge of each operand. A range widens. All else goes one ``way``, as do an equality's two ends."""
     problem = program.problem
@@ -88,11 +92,9 @@ def _moves(program: Program, x: Tensor, names: Collection[str], share: float, wa
     roles = ["objective", *[limit.role for limit in program.limits]]
     places = [f"{role}.{name}" for role in roles for name in problem.term_as_given(role)._places()]
     units = dict.fromkeys([*BOX, *places], share * _unit(x))
-    pairs = [BOX]
     for (limit, total), (_, size) in zip(*map(program.by_limit, (totals, program.sizes(x, totals))), strict=True):
         ends = ("budget",) if limit.role == BUDGET else (f"{limit.role}:at_least", f"{limit.role}:at_most")
         units |= dict.fromkeys(ends, share * _unit(total) + _NUDGE * _unit(size))
-        pairs += [] if limit.role == BUDGET else [ends]
     moves = {}
     for seed, (name, value) in enumerate(problem.operands.items()):
         if name in names and isinstance(value, Tensor) and value.shape[-1]:
@@ -100,7 +102,7 @@ def _moves(program: Program, x: Tensor, names: Collection[str], share: float, wa
             unit = unit.amin(-1, keepdim=True) if value.shape[-1] == 1 else unit
             move = way * unit * (_generic(x[:, :1], seed) + _SPREAD * _generic(value, seed))
             moves[name] = program.entries.keep(move) if name in places else move  # padding must hold nothing
-    for low, high in pairs:
+    for low, high in [BOX, *[(f"{role}:at_least", f"{role}:at_most") for role in roles]]:
         widened = {end: sign * moves[end].abs() for end, sign in ((low, -1), (high, 1)) if end in moves}
         if len(widened) == 2:
             is_equality = problem.named(low) == problem.named(high)
