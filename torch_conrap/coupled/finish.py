@@ -102,6 +102,7 @@ def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
     weight = _natural_curvature(program, x, state.price)
     # A proximal step does what a quadratic model cannot: it leaves a steep bound, and finds a user's kink.
     corrected = separable.proximal_point(program, program.by_limit(multiplier), state.price, x, weight)
+    # A slight move may reach a kink, or only leave a bound by its rounding. So every other model does without.
     is_rounding = (corrected - x).abs() <= tolerances.STALL * x.abs()
     x = torch.where(is_rounding, x, corrected) if models % 2 else corrected
     tangent = _tangent(program, x, state, weight, models)
