@@ -40,13 +40,15 @@ class Stacked:
             operands |= self._operands(role, stack)
         own = coupling._replace(limits=(*[forms[role] for role in kept], *[_MATRIX] * len(stacks)))
         names = (*given.statement.names[: -len(coupling.names())], *own.names())
-        # Only a plan has a warm start for each row, and it has two limits.
         statement = given.statement._replace(names=names, coupling=own)
-        self.problem = Problem(statement, {name: operands[name] for name in names})
 
         firsts = dict(zip(forms, accumulate(map(self._count, forms), initial=1), strict=False))
         rows = [firsts[role] + row for role in (*kept, *stacked) for row in range(self._count(role))]
         self._order = torch.tensor([0, *rows], device=given.device)
+        start = operands["warm_start"]
+        if isinstance(start, Tensor) and start.shape[-1] > len(rows):
+            operands["warm_start"] = torch.cat([self.in_own_order(start), start[..., 1 + len(rows) :]], -1)
+        self.problem = Problem(statement, {name: operands[name] for name in names})
 
     @classmethod
     def of(cls, problem: Problem) -> "Stacked | None":
