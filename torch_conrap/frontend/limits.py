@@ -8,7 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torch_conrap.frontend import alignment, arrays, conversion, labels, sparse
+from torch_conrap.frontend import arrays, conversion, labels, sparse
+from torch_conrap.frontend.labelled import axes_of
 from torch_conrap.frontend.labels import Labels
 from torch_conrap.frontend.options import Value
 from torch_conrap.frontend.ties import Tie
@@ -131,7 +132,7 @@ def _tie_of(limit: Limit, role: str) -> Tie:
             given[name] = labels.per_group(name, end, segments, caption.title(role))
             if isinstance(end, Mapping):
                 sources[name] = [*end.values(), end]  # the mapping may have a type of its own
-        if alignment.has_labels(segments.given):
+        if axes_of(segments.given):
             sources["segments"] = [segments.given]
         segments = segments.ids
     if segments is not None:
