@@ -124,7 +124,7 @@ class Lagrangian:
         entries = self.program.entries
         rates = program.rates(x)
         own, size = self._slope_sizes(x.abs(), rates)
-        slope = _positive_or_one(size + SHARE_OF_LARGEST * finite_or(_least_positive(own), 0.0)).expand_as(x)
+        slope = positive_or_one(size + SHARE_OF_LARGEST * finite_or(_least_positive(own), 0.0)).expand_as(x)
         nearest_end = torch.minimum(self.low.abs(), self.high.abs())
         row = program.sizes(x, self.totals) + finite_or(nearest_end, 0.0)
         usual = SHARE_OF_LARGEST * x.abs().mean(-1, keepdim=True)
@@ -135,7 +135,7 @@ class Lagrangian:
         entry = 1 / (rates.transposed((nearest_end < inf) / row) + curvature / slope)
         entry = torch.minimum(torch.where(entry < inf, entry, x.abs() + 1), entries.ceiling - entries.floor)
         multiplier = 1 / rates.times(entries.keep(1 / slope))
-        return Scales(_positive_or_one(entry), slope, row, _positive_or_one(multiplier))
+        return Scales(positive_or_one(entry), slope, row, positive_or_one(multiplier))
 
     def _slope_sizes(self, extent: Tensor, rates: Stack) -> tuple[Tensor, Tensor]:
         """Return the size of each entry's own costs, and that of all terms of its slope."""
@@ -153,5 +153,6 @@ def _least_positive(value: Tensor) -> Tensor:
     return -largest((-value).masked_fill(value <= 0, -inf))
 
 
-def _positive_or_one(value: Tensor) -> Tensor:
+def positive_or_one(value: Tensor) -> Tensor:
+    """Return a value that can serve as a unit."""
     return finite_or(value, 1.0).masked_fill(value <= 0, 1.0)

@@ -25,7 +25,7 @@ from torch_conrap.terms.base import traits_of
 # Newton's method doubles the digits with each model. The others are for a start that is far off.
 _MODELS = 24
 # The status for each outcome.
-_STATUSES = np.array([Status.OPTIMAL, Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVERGED])
+_STATUSES = np.array([Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVERGED])
 
 
 def from_scratch(program: Program, answer: Answer) -> Answer:
@@ -85,7 +85,7 @@ class _Newton(NamedTuple):
 
 
 def _by_newton(program: Program, answer: Answer) -> Answer:
-    """Solve the model at each point, until the certificate passes the point at which its model was made."""
+    """Solve the model at each point, until the certificate passes one so close by that the model is exact there."""
     x = program.entries.keep(program.entries.clamp(finite_or(answer.x, 0.0)))
     multiplier = finite_or(answer.multiplier, 0.0)
     program, tilt = separable.untilted(program)
@@ -99,38 +99,42 @@ def _by_newton(program: Program, answer: Answer) -> Answer:
 
 def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
     x, multiplier, _, _ = state.answer
-    weight = _natural_curvature(program, x, state.price)
+    size, reach = _natural_units(program, x, state.price)
     # A proximal step does what a quadratic model cannot: it leaves a steep bound, and finds a user's kink.
-    corrected = separable.proximal_point(program, program.by_limit(multiplier), state.price, x, weight)
-    # A slight move may reach a kink, or only leave a bound by its rounding. So every other model does without.
-    is_rounding = (corrected - x).abs() <= tolerances.STALL * x.abs()
-    x = torch.where(is_rounding, x, corrected) if models % 2 else corrected
-    tangent = _tangent(program, x, state, weight, models)
-    model = model_of(program, tangent)
+    x = separable.proximal_point(program, program.by_limit(multiplier), state.price, x, size / reach)
+    tangent = _tangent(program, x, state, models)
+    # An entry that is any stiffer moves no row by more than its rounding.
+    stiffest = size / reach / tolerances.NOISE
+    model = model_of(program, tangent._replace(curvature=torch.minimum(tangent.curvature, stiffest)))
     found = _solved(program, model, as_array(x), state.multiplier.numpy(force=True))
     # A tangent allows more than its limit does, so a conflict is one. A ray may still end where a term curves.
-    is_final = (found.outcome == rounds.CONFIRMED) | (found.outcome == rounds.INFEASIBLE)
-    answer = _as_answer(program, state.answer, found, np.where(is_final, _STATUSES[found.outcome], UNSOLVED))
-    goes_on = (found.outcome[:, None] == rounds.SOLVED) & (models < _MODELS)
-    fields = goes_on, found.slopes_at(as_array(tangent.right), model.pieces), found.multiplier
-    is_open, slope, multiplier = (torch.from_numpy(field).to(x.device) for field in fields)
+    status = np.where(found.outcome == rounds.HAS_RAY, UNSOLVED, _STATUSES[found.outcome])
+    answer = _as_answer(program, state.answer, found, status)
+    trusted = torch.fmin(x.abs() + reach, tangent.fields[Field.OFFSET_SIZE] / tangent.curvature)
+    has_moved = ((answer.x - x).abs() > tolerances.SLIGHT_MOVE * trusted).any(-1, keepdim=True)
+    goes_on = (answer.status == Status.OPTIMAL) & has_moved
+    answer = answer._replace(status=answer.status.masked_fill(goes_on, UNSOLVED))
+    if models == _MODELS or not goes_on.any():
+        return state._replace(answer=answer)
+    fields = found.slopes_at(as_array(tangent.right), model.pieces), found.multiplier
+    slope, multiplier = (torch.from_numpy(field).to(x.device) for field in fields)
     charged = certificate.charged_entries(program, answer.multiplier)
     price = program.entries.keep(slope - charged.slope(charged.objective, tangent.right))
     state = _Newton(answer, state.tilt, price, multiplier)
-    return batches.on_some(is_open, partial(_newton_step, models + 1), program, state)
+    return batches.on_some(goes_on, partial(_newton_step, models + 1), program, state)
 
 
-def _natural_curvature(program: Program, x: Tensor, price: Tensor) -> Tensor:
-    """Return that with which a slope would change by its own size when some row does."""
+def _natural_units(program: Program, x: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the size of each slope, and the move that would change some row by its own."""
     entries = program.entries
     nearest_end = torch.minimum(*map(torch.abs, program.ends()))
     reach = certificate.reach(program, x, program.sizes(x, program.totals(x)) + nearest_end)
     reach = torch.minimum(finite_or(reach, x.abs() + 1), entries.ceiling - entries.floor)
-    weight = (slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + price.abs()) / reach
-    return finite_or(weight, 1.0).masked_fill(weight == 0, 1.0)
+    size = slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + price.abs()
+    return certificate.positive_or_one(size), certificate.positive_or_one(reach)
 
 
-def _tangent(program: Program, x: Tensor, state: _Newton, weight: Tensor, models: int) -> Tangent:
+def _tangent(program: Program, x: Tensor, state: _Newton, models: int) -> Tangent:
     """Return the expansion at ``x``, which is a rounded number and so may stand for a kink or a bound beside it."""
     entries = program.entries
     reach = 2 * epsilon(x) * x.abs() + 8 * tiny(x)
@@ -152,6 +156,4 @@ def _tangent(program: Program, x: Tensor, state: _Newton, weight: Tensor, models
     size = slope_size(entries, right, x.abs(), 1 / curvature)
     if program.has_user_term and models > 1:  # after two tries at all digits
         size = size * (tolerances.EXACT_BY_AUTOGRAD / tolerances.EXACT)
-    # An entry that is any stiffer moves no row by more than its rounding.
-    curvature = torch.minimum(curvature, weight / tolerances.NOISE)
     return Tangent(x, right, curvature, corners, {Field.OFFSET_SIZE: size, Field.TILT: state.tilt})

@@ -36,6 +36,8 @@ NO_RATE = 2.0**-36
 DEPENDENT = 2.0**-30
 # It may then enter with any variable whose rate is at least this share of the largest.
 SOUND_RATE = 2.0**-10
+# Over this share of an entry's size, a smooth term and its quadratic model differ by less than rounding.
+SLIGHT_MOVE = 2.0**-36
 # Added to the diagonal of a large basis. It is below the rounding of a factorisation.
 NUDGE = 2.0**-56
 

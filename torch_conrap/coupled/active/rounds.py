@@ -25,8 +25,8 @@ from torch_conrap.coupled.active.path import (
 from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure
 from torch_conrap.coupled.active.rays import is_proof
 
-# What is found of a problem. With the second, the point passed as it was given.
-SOLVED, CONFIRMED, INFEASIBLE, HAS_RAY, STUCK = range(5)
+# What is found of a problem.
+SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
 # Each round gains some digits, and a pair of floats has 32. Scales that lie far apart take a few rounds each.
 _ROUNDS = 64
 _FIELDS = len(Vectors._fields)
@@ -156,7 +156,7 @@ def run(jobs: list[Job]) -> int:
                 ending = ARRIVED
                 continue
             if worst <= 1 and not is_blurred:
-                outcome = SOLVED if rounds else CONFIRMED
+                outcome = SOLVED
                 break
             if ending == NEEDS_REBUILD:
                 rebuild(matrix, inverse, ids, one, other)
@@ -167,7 +167,7 @@ def run(jobs: list[Job]) -> int:
                 ending = ARRIVED
                 continue
             if worst <= 1:
-                outcome = SOLVED if rounds else CONFIRMED
+                outcome = SOLVED
                 break
             before = path.scalars[STEPS]
             has_step = begin(matrix, inverse, data, point, margins, path, one)
