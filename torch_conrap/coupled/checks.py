@@ -12,11 +12,14 @@ from torch_conrap.coupled.program import Constraint, Program
 from torch_conrap.coupled.triangles import is_triangular
 from torch_conrap.errors import Status
 from torch_conrap.formulas import passes
-from torch_conrap.problem.coupling import DENSE, SPARSE
+from torch_conrap.problem.coupling import DENSE, SPARSE, holds_ids
 from torch_conrap.problem.problem import Problem
+from torch_conrap.problem.statement import BOX, OTHERS
 from torch_conrap.terms.base import is_built_in
 
 UNSOLVED = int(Status.NOT_CONVERGED)
+_FEW = 2**12
+_ENDS = (":at_least", ":at_most")
 # Of several findings, the last of these is reported.
 _PRECEDENCE = (Status.INFEASIBLE, Status.INVALID, Status.NAN_INPUT)
 
@@ -37,10 +40,24 @@ def budget_status(problem: Problem) -> Tensor:
     return dispatch.run(budget_problem(problem, "nan")).answer.status
 
 
+def uncrossed(program: Program) -> Program:
+    """Return the program with each lower bound on the upper one where it is above that only by the inputs' rounding."""
+    resolution = program.problem.statement.resolution
+    lower, upper = program.entries.lower, program.entries.upper
+    if resolution <= tolerances.EXACT or not (is_crossed := lower > upper).any():
+        return program
+    is_rounding = is_crossed & (lower - upper <= resolution * torch.minimum(lower.abs(), upper.abs()))
+    return program.restated({"lower": torch.where(is_rounding, upper, lower)})
+
+
 def statuses(program: Program) -> Tensor:
     """Return each problem's status, with ``UNSOLVED`` for those that are worth solving."""
-    found = [(is_bad, Status.NAN_INPUT) for is_bad in _not_finite(program)]
-    for limit in program.stated[1:]:
+    # The budget alone shows much of what can be wrong, but takes as long as a small problem, or a sweep of a plan.
+    is_sound = (program.is_plan or (program.is_piecewise_quadratic and program.size() <= _FEW)) and _is_plainly_sound(
+        program
+    )
+    found = [] if is_sound else [(is_bad, Status.NAN_INPUT) for is_bad in _not_finite(program)]
+    for limit in () if is_sound else program.stated[1:]:
         if not (limit.high - limit.low >= 0).all():  # which is also false for NaN, and for equal infinities
             found.append((has_no_range(limit), Status.INFEASIBLE if program.is_plan else Status.INVALID))
             found.append((limit.low.isnan() | limit.high.isnan(), Status.NAN_INPUT))
@@ -57,7 +74,7 @@ def statuses(program: Program) -> Tensor:
         found.append((is_triangular(program.matrix), Status.INVALID))
     found = [(is_found, code) for is_found, code in found if is_found.any()]
     status = torch.full((program.count, 1), UNSOLVED, device=program.problem.device)
-    if found or not (program.is_plan and _is_plainly_sound(program)):
+    if found or not is_sound:
         own = budget_status(program.problem)
         status = torch.where((own == Status.UNBOUNDED) | (own == Status.OPTIMAL), status, own)
     for is_found, code in sorted(found, key=lambda pair: _PRECEDENCE.index(pair[1])):
@@ -81,16 +98,23 @@ def has_no_range(limit: Constraint) -> Tensor:
 
 
 def _is_plainly_sound(program: Program) -> bool:
-    """Tell, without a one-budget solve, that one would find no fault with the objective or the box."""
+    """Tell in a few operations that no number breaks a rule, and that some entry takes part."""
     entries = program.entries
-    if program.has_user_term:
+    if program.has_user_term or (entries.present is not None and not entries.present.any(-1).all()):
         return False
-    score = entries.objective_traits.score
-    # A score of -inf is padding. The largest of each shows a NaN as well.
-    sizes = [value.amax() if name == score else value.sum() for name, value in entries.objective.parameters().items()]
-    rules = [holds for holds, _ in entries.objective.requirements().values()]
-    rules += [entries.floor < entries.ceiling, entries.among_present(entries.floor < inf).any(-1)]
-    return all(map(isfinite, sizes)) and all(rule.all() for rule in rules)
+    score = f"objective.{entries.objective_traits.score}"
+    for name, value in program.problem.operands.items():
+        if value is None or name in BOX or name in OTHERS or holds_ids(name) or name.endswith(_ENDS):
+            continue
+        # A score of -inf is padding. The largest of each shows a NaN as well.
+        if not isfinite(value if isinstance(value, float) else value.amax() if name == score else value.sum()):
+            return False
+    terms = [entries.objective, *[limit.usage for limit in program.limits if not limit.is_linear]]
+    if not all(holds.all() for term in terms for holds, _ in term.requirements().values()):
+        return False
+    low, high = program.ends()
+    room = float((entries.ceiling - entries.floor).amin())  # a smooth term may be infinite where the bounds meet
+    return (room >= 0 if program.is_piecewise_quadratic else room > 0) and bool((high - low >= 0).all())
 
 
 def _totals_differ(program: Program) -> Tensor:

@@ -14,12 +14,14 @@ from torch_conrap.problem.coupling import DENSE, SPARSE
 # The least eigenvalue is sought within so many powers of two below a bound on it, and to about four digits.
 _EXPONENTS = 256.0
 _BISECTIONS = 22
+# PyTorch wakes its threads for any factorisation, which takes longer than one of this many places.
+_SMALL = 2**14
 
 
 def mended(program: Program) -> tuple[Program, Tensor | None]:
     """Return the program without the negative eigenvalues of its matrix's rounding, and where they exceed that."""
     matrix = _among_present(program)
-    if matrix is None or (isinstance(matrix, Dense) and not torch.linalg.cholesky_ex(matrix.matrix).info.any()):
+    if matrix is None or (isinstance(matrix, Dense) and _are_all_definite(matrix.matrix)):
         return program, None
     variance = matrix.diagonal().clamp(min=0.0)
     # A variance of 0 sets no scale. It may hold float64's rounding of a typical one.
@@ -75,6 +77,16 @@ def _clipped(matrices: Tensor, scale: Tensor, is_wanted: Tensor) -> Tensor:
     values, vectors = torch.linalg.eigh(matrices[is_wanted] / scales)
     values = torch.where(values <= -2 * values[:, :1], 0.0, values)  # rounding goes both ways
     return matrices.index_put((is_wanted,), vectors * values.unsqueeze(-2) @ vectors.mT * scales)
+
+
+def _are_all_definite(matrices: Tensor) -> bool:
+    if matrices.numel() > _SMALL:
+        return not torch.linalg.cholesky_ex(matrices).info.any()
+    try:
+        np.linalg.cholesky(matrices.numpy(force=True))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _is_definite(matrix: Dense | Sparse, added: Tensor) -> Tensor:

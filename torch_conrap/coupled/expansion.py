@@ -96,7 +96,9 @@ def model_of(
         used, rates = as_array(limit.use(entries, x)), slopes(limit.role)
         along = rates * (np.minimum(np.maximum(as_array(x), edges[:-1]), edges[1:]) - anchors)
         usages.append(Usage(rates, used - along.sum(0), None if tangent is None else np.abs(used)))
-    model = with_rows(program, len(starts), fields, usages, ends or program.ends(), is_sparse=is_sparse)
+    model = with_rows(
+        program, len(starts), fields, usages, [*map(as_array, ends or program.ends())], is_sparse=is_sparse
+    )
     if program.matrix is not None:
         program.matrix.write(model)
     return model
@@ -107,13 +109,13 @@ def with_rows(
     pieces: int,
     fields: dict[Field, Values],
     usages: Sequence[Usage],
-    ends: Sequence[Tensor],
+    ends: Sequence[Floats],
     *,
     is_sparse: bool,
 ) -> Model:
     """Return the model of some pieces under the program's rows, which are its first."""
     model = Model(program.count, program.length, pieces, fields)
-    low, high = map(as_array, ends)
+    low, high = ends
     firsts = []
     for limit, (_, offset, offset_size) in zip(program.limits, usages, strict=True):
         rows = slice(model.rows, model.rows + limit.pattern.count)

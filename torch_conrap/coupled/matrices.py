@@ -67,12 +67,6 @@ class Coordinates(NamedTuple):
     columns: Tensor
     values: Tensor
 
-    @staticmethod
-    def of(matrix: Tensor) -> "Coordinates":
-        """Return a flat batch of dense matrices, without the places at which all are 0."""
-        rows, columns = (matrix != 0).any(0).nonzero(as_tuple=True)
-        return Coordinates(rows, columns, matrix[:, rows, columns])
-
 
 class Dense:
     """A symmetric matrix held in full."""
@@ -97,10 +91,6 @@ class Dense:
     def gradient(self, v: Tensor, x: Tensor) -> Tensor:
         """Return the gradient of ``v' P x`` in the operand that holds the matrix."""
         return outer_product(v, x, self.matrix)
-
-    def coordinates(self) -> Coordinates:
-        """Return the matrix in sparse form."""
-        return Coordinates.of(self.matrix)
 
     def write(self, model: Model) -> None:
         """Add the matrix to a model's objective."""
@@ -159,9 +149,6 @@ class Sparse:
 
     def gradient(self, v: Tensor, x: Tensor) -> Tensor:
         return picked(v, self.given.rows) * picked(x, self.given.columns)
-
-    def coordinates(self) -> Coordinates:
-        return self.given
 
     def write(self, model: Model) -> None:
         rows, columns, values = self.given

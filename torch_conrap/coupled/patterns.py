@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cache, reduce
-from itertools import accumulate
 from operator import add
 from typing import NamedTuple, Self, TypeAlias
 
@@ -66,12 +65,6 @@ class Partition:
     def dense(self, like: Tensor) -> Tensor:
         """Return the map as a matrix."""
         return self._whole(self.spread(torch.eye(self.count, dtype=like.dtype, device=like.device)))
-
-    def coordinates(self, like: Tensor) -> Coordinates:
-        """Return the map as a sparse matrix."""
-        row_numbers = self._whole(self.spread(torch.arange(1, self.count + 1, device=like.device)))
-        (columns,) = row_numbers.nonzero(as_tuple=True)
-        return Coordinates(row_numbers[columns] - 1, columns, like.new_ones((1, len(columns))))
 
     def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
         """Give some rows of a model their coefficients. Each entry counts at its rate."""
@@ -173,9 +166,6 @@ class DenseRows:
     def dense(self, like: Tensor) -> Tensor:
         return self.matrix
 
-    def coordinates(self, like: Tensor) -> Coordinates:
-        return Coordinates.of(self.matrix)
-
     def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
         rows, entries, values = nonzeros_of(as_array(self.matrix))
         model.add_terms(rows + first, entries, values, rates)
@@ -207,9 +197,6 @@ class SparseRows:
     def absolute(self) -> "SparseRows":
         return SparseRows(self.given._replace(values=self.given.values.abs()), self.count, self.length)
 
-    def coordinates(self, like: Tensor) -> Coordinates:
-        return self.given
-
     def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
         rows, entries, values = self.given
         model.add_terms(rows.numpy(force=True) + first, entries.numpy(force=True), as_array(values), rates)
@@ -222,7 +209,7 @@ class SparseRows:
 
 
 class Prefixes:
-    """A row for each partial sum. Its matrix would be triangular, so it has none: see ``Stack.coordinates``."""
+    """A row for each partial sum."""
 
     def __init__(self, length: int) -> None:
         self.count = self.length = length
@@ -305,33 +292,6 @@ class Stack:
 
     def absolute(self) -> "Stack":
         return Stack([part.absolute() for part in self.parts])
-
-    def coordinates(self, like: Tensor) -> Coordinates:
-        """Return the map as a sparse matrix, with the batch of ``like``.
-
-        Each partial sum reads a level, in a column after the entries. It has a balance, in a row after all others,
-        which must be 0: ``level[t - 1] + rate[t] * x[t] - level[t]``.
-        """
-        found = []
-        levels = 0
-        for (pattern, rate), first_row in zip(self.parts, accumulate(self.counts, initial=0), strict=False):
-            if isinstance(pattern, Prefixes):
-                steps = torch.arange(pattern.length, device=like.device)
-                own, balances = steps + (pattern.length + levels), steps + (sum(self.counts) + levels)
-                one = like.new_ones((len(like), pattern.length))
-                found += [(steps + first_row, own, one), (balances, steps, one if rate is None else one * rate)]
-                found += [(balances, own, -one), (balances[1:], own[:-1], one[:, 1:])]
-                levels += pattern.length
-                continue
-            rows, columns, values = pattern.coordinates(like)
-            if rate is not None:
-                values = values * picked(rate.expand(len(like), pattern.length), columns)
-            found.append((rows + first_row if first_row else rows, columns, values.expand(len(like), -1)))
-        return Coordinates(*map(joined, zip(*found, strict=True)))
-
-    def levels(self) -> int:
-        """Return how many levels, and so balances, the ``coordinates`` add."""
-        return sum(pattern.count for pattern, _ in self.parts if isinstance(pattern, Prefixes))
 
 
 def rows_of(matrix: Matrix) -> DenseRows | SparseRows:

@@ -31,6 +31,8 @@ from torch_conrap.terms import Linear, Term
 from torch_conrap.terms.base import is_built_in, traits_of
 
 BUDGET = "usage"  # the role of the budget's term
+# The active set makes up to a step for each entry and row, and each step is a pass over them all.
+_SMALL_BATCH = 2**16
 
 
 class Start(NamedTuple):
@@ -147,6 +149,14 @@ class Program:
         return nesting.forest_of(
             [limit.pattern for limit in self.limits], [limit.weights for limit in self.limits], self.count
         )
+
+    def size(self) -> int:
+        """Return the number of entries and rows."""
+        return self.length + sum([limit.pattern.count for limit in self.limits])
+
+    def is_small(self) -> bool:
+        """Tell whether the active set takes less time for the whole batch than a few tensor operations do."""
+        return self.count * self.size() ** 2 <= _SMALL_BATCH
 
     def is_warm(self) -> bool:
         """Tell whether a warm start holds a point as well as its multipliers."""

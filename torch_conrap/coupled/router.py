@@ -11,7 +11,7 @@ from math import prod
 import torch
 
 from torch_conrap.backends import dispatch
-from torch_conrap.coupled import batches, checks, definiteness, finish, patterns, table, ties, tolerances
+from torch_conrap.coupled import batches, checks, definiteness, finish, table, ties, tolerances
 from torch_conrap.coupled.backward import adjoint, basis, tasks
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.engine import proofs
@@ -44,22 +44,25 @@ def answer_of(problem: Problem) -> Answer:
     # Inference mode takes a fifth off each small operation, but a term that is not traced needs autograd.
     with torch.inference_mode() if problem.statement.can_compile() else torch.no_grad():
         parts = [minimise(chunk) for _, chunk in batches.chunks(problem, is_left)]
-    answer = problem.empty_answer() if first is None else first
-    for field, own in zip(answer, zip(*parts, strict=True), strict=True):
-        if is_left is None:
-            field.copy_(patterns.joined(own, 0).reshape(field.shape))
-        else:
-            field[is_left] = patterns.joined(own, 0)
-    return answer
+    fields = [torch.cat(own) for own in zip(*parts, strict=True)]  # copies, which autograd can keep
+    if first is None:
+        x, multiplier, status, steps = [
+            own.view(*problem.shape[:-1], own.shape[-1]).to(problem.device) for own in fields
+        ]
+        return Answer(x.to(problem.statement.dtype), multiplier.to(problem.statement.dtype), status, steps)
+    for field, own in zip(first, fields, strict=True):
+        field[is_left] = own
+    return first
 
 
 def minimise(problem: Problem) -> Answer:
     """Solve a flat batch."""
     program = Program(problem)
     if program.coupling.method == tasks.BASIS:
-        return basis.answer_of(program, minimise)
+        return basis.answer_of(program)
     if program.coupling.method in (tasks.SYSTEM, tasks.STEEP_SYSTEM):
         return adjoint.answer_of(program)
+    program = checks.uncrossed(program)
     status = checks.statuses(program)
     program, is_indefinite = definiteness.mended(program)
     if is_indefinite is not None:

@@ -17,11 +17,8 @@ from torch_conrap.problem.problem import Answer
 
 # Newton's method factors the outer rows in each step. With more than these, or than entries, the engine is faster.
 _MOST_OUTER_ROWS = 256
-# The active set makes about one step for each row and free entry, and each passes over the model.
-# Up to this many steps times unknowns, it beats the engine and gradient steps.
-_SMALL_PROBLEM = 2**18
-# The methods for a separable cost take about as long as this many, for a whole batch.
-_SMALL_BATCH = 2**16
+# With up to this many entries and rows, the active set beats the engine and gradient steps.
+_SMALL_PROBLEM = 512
 
 
 class Method(NamedTuple):
@@ -47,11 +44,6 @@ def _gated(propose: Callable[[Program, Answer], Proposal], program: Program, ans
     status = answer.status.masked_fill(passes, Status.OPTIMAL).masked_fill(found.is_infeasible, Status.INFEASIBLE)
     answer = Answer(found.x, found.multiplier, status, answer.iterations + found.steps)
     return batches.on_unsolved(finish.from_point, program, answer)
-
-
-def _work(program: Program) -> int:
-    rows = sum([limit.pattern.count for limit in program.limits])
-    return (program.length + rows) ** 2
 
 
 def _has_few_rows(program: Program) -> bool:
@@ -83,11 +75,11 @@ def _has_few_factors(program: Program) -> bool:
 def _suits_the_active_set(program: Program) -> bool:
     if not program.is_piecewise_quadratic:
         return False
-    if program.count * _work(program) <= _SMALL_BATCH:
+    if program.is_small():
         return True
     if _is_plan(program) or _is_nested(program) or _is_curved(program):
         return False
-    return program.is_warm() or _work(program) <= _SMALL_PROBLEM
+    return program.is_warm() or program.size() <= _SMALL_PROBLEM
 
 
 def _is_named(program: Program) -> bool:

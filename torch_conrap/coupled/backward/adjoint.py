@@ -1,6 +1,5 @@
 """Solving the KKT system for the cotangents, to rounding. It may be singular, and may then have no solution."""
 
-from functools import partial
 from math import inf
 from typing import NamedTuple
 
@@ -10,12 +9,11 @@ from torch import Tensor
 from torch_conrap import pytorch_state
 from torch_conrap.coupled import batches, tolerances
 from torch_conrap.coupled.backward import tasks
-from torch_conrap.coupled.kkt import parts, schur
-from torch_conrap.coupled.kkt.sparse import SparseLU
+from torch_conrap.coupled.kkt import exact, parts, schur
 from torch_conrap.coupled.kkt.system import Pair, System
 from torch_conrap.coupled.matrices import dot
 from torch_conrap.coupled.program import Program, largest
-from torch_conrap.coupled.tolerances import LEAST_REGULARISATION, REGULARISATION, SHARE_OF_LARGEST
+from torch_conrap.coupled.tolerances import REGULARISATION, SHARE_OF_LARGEST
 from torch_conrap.graph.elementwise import tiny
 from torch_conrap.problem.problem import Answer
 from torch_conrap.terms import Quadratic
@@ -80,19 +78,17 @@ class _Adjoint(NamedTuple):
         return _Adjoint(self.system.take(rows), Pair(*(value[rows] for value in self.right)), self.is_steep)
 
     def solution(self) -> Pair:
-        if parts.applies(self.system.program):
+        program = self.system.program
+        if parts.applies(program):
             return parts.Parts(self.system).solve(self.right)
-        found = _Found(self.right, torch.zeros_like(self.right.entries[:, :1], dtype=torch.bool))
-        if schur.applies(self.system.program):
-            found = _refined(REGULARISATION, self, found, with_pivoting=False)
-        # Pivoting copes where an entry with next to no curvature, such as cash, drowns the Schur complement.
-        # What is not exact even with the least regularisation has no solution, and then more of it is more accurate.
-        for share in (LEAST_REGULARISATION, REGULARISATION):
-            found = batches.on_some(~found.is_exact, partial(_refined, share, with_pivoting=True), self, found)
-        return found.solution
+        if program.is_small() or not schur.applies(program):
+            return _exactly(self, None).solution
+        found = _by_complement(self)
+        # An entry with next to no curvature, such as cash, can drown the Schur complement.
+        return batches.on_some(~found.is_exact, _exactly, self, found).solution
 
-    def regularised(self, share: float, *, with_pivoting: bool) -> tuple[System, Tensor]:
-        """Return the system with a ``share`` of its own scale added, and the compliance whose rounding is harmless."""
+    def regularised(self) -> tuple[System, Tensor]:
+        """Return the system with a share of its own scale added, and the compliance whose rounding is harmless."""
         system = self.system
         matrix = self.system.program.matrix
         if self.is_steep and matrix is None and largest(system.compliance).isfinite().all():
@@ -102,28 +98,38 @@ class _Adjoint(NamedTuple):
         diagonal = torch.where(free, 1 / system.compliance + of_matrix, 0.0)
         usual = -largest(torch.where(diagonal > 0, -diagonal, -inf)) if self.is_steep else largest(diagonal)
         usual = torch.where((usual > 0) & (usual < inf), usual, 1.0)
-        is_flat = diagonal <= (0.0 if with_pivoting else share * usual)
-        return system.regularised(share * torch.where(is_flat, usual, of_matrix)), free / diagonal.clamp(min=usual)
+        added = REGULARISATION * torch.where(diagonal <= REGULARISATION * usual, usual, of_matrix)
+        return system.regularised(added), free / diagonal.clamp(min=usual)
 
 
-def _refined(share: float, adjoint: _Adjoint, _: _Found, *, with_pivoting: bool) -> _Found:
+def _exactly(adjoint: _Adjoint, _: _Found | None) -> _Found:
+    found = _Found(*exact.solve(adjoint.system, adjoint.right))
+    return batches.on_some(~found.is_exact, _in_least_squares, adjoint, found)
+
+
+def _in_least_squares(adjoint: _Adjoint, _: _Found) -> _Found:
+    """Solve without the part of the right-hand side that lies along a tie, so that tied entries move alike."""
+    system, _ = adjoint.regularised()
+    right = adjoint.right
+    # That part is what only the regularisation resists.
+    unmet = adjoint.system.residual(right, exact.solve(system, right)[0])
+    return _Found(*exact.solve(system, right.plus(unmet, -1.0)))
+
+
+def _by_complement(adjoint: _Adjoint) -> _Found:
     """Factor the regularised system, and refine until the residual is rounding."""
     system = adjoint.system
     right = adjoint.right
     matrix = adjoint.system.program.matrix
     rates = system.jacobian.absolute()
-    regularised, harmless = adjoint.regularised(share, with_pivoting=with_pivoting)
-    if with_pivoting:
-        scale = rates.times(harmless.sqrt()).square()
-        solve = SparseLU(regularised._replace(binds=system.binds & (scale > 0)), share * scale).solve
-    else:
-        factorisation = schur.Schur(regularised, torch.zeros_like(right.rows), drops_dependent=True)
-        solve = factorisation.solve
-        weak_pivots = factorisation.complement.weak_pivots
-        # All rows and all columns of a plan have one total, which accounts for one weak pivot.
-        gauge = system.binds.all(-1) & system.program.is_plan
-        if regularised is system and weak_pivots is not None and (weak_pivots <= gauge).all() and not right.rows.any():
-            return _Found(solve(right), weak_pivots.unsqueeze(-1) >= 0)
+    regularised, harmless = adjoint.regularised()
+    factorisation = schur.Schur(regularised, torch.zeros_like(right.rows), drops_dependent=True)
+    solve = factorisation.solve
+    weak_pivots = factorisation.complement.weak_pivots
+    # All rows and all columns of a plan have one total, which accounts for one weak pivot.
+    gauge = system.binds.all(-1) & system.program.is_plan
+    if regularised is system and weak_pivots is not None and (weak_pivots <= gauge).all() and not right.rows.any():
+        return _Found(solve(right), weak_pivots.unsqueeze(-1) >= 0)
     tolerance = tolerances.of_gradients(system.program.problem.statement)
     noise = right.entries.abs().mul_(harmless)
     is_lost = ~noise.sum(-1, keepdim=True).isfinite()
@@ -132,7 +138,7 @@ def _refined(share: float, adjoint: _Adjoint, _: _Found, *, with_pivoting: bool)
         of_rows = torch.where(system.binds, right.rows - system.jacobian.times(found.entries), 0.0)
         row_sizes = rates.times(found.entries.abs().add_(noise)) + right.rows.abs()
         holds = (of_rows.abs() <= tolerance * row_sizes).all(-1, keepdim=True)
-        if regularised is not system or with_pivoting:  # otherwise v is exact for the nu at hand
+        if regularised is not system:  # otherwise v is exact for the nu at hand
             size = found.entries.abs()
             sizes = (
                 right.entries.abs() * (system.compliance > 0)
@@ -146,12 +152,9 @@ def _refined(share: float, adjoint: _Adjoint, _: _Found, *, with_pivoting: bool)
             holds &= (system.residual(right, found).entries.abs() <= allowed).all(-1, keepdim=True)
         return holds | is_lost
 
-    found = step = solve(right)
+    found = solve(right)
     for refinements in range(_REFINEMENTS):
         if (refinements or matrix is None) and (has_converged := is_exact(found)).all():
             return _Found(found, has_converged)
-        step = solve(system.residual(right, found))
-        found = found.plus(step)
-    # What only the regularisation resists has grown by the same amount in every step.
-    has_converged = is_exact(found)
-    return _Found(found.plus(Pair(*(each * ~has_converged for each in step)), -_REFINEMENTS - 1), has_converged)
+        found = found.plus(solve(system.residual(right, found)))
+    return _Found(found, is_exact(found))

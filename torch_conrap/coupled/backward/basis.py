@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torch_conrap import pytorch_state
-from torch_conrap.coupled import certificate, kkt, separable, tolerances
+from torch_conrap.coupled import certificate, separable, tolerances
 from torch_conrap.coupled.backward import tasks
-from torch_conrap.coupled.kkt import parts
+from torch_conrap.coupled.kkt import exact, parts, schur
 from torch_conrap.coupled.kkt.system import Pair, System
 from torch_conrap.coupled.program import BUDGET, Program
 from torch_conrap.coupled.tolerances import REGULARISATION
@@ -55,8 +55,8 @@ def on_one_piece(
 
     share = _NUDGE_IN_FLOAT32 if statement.resolution > tolerances.EXACT else _NUDGE
     epsilon = torch.finfo(torch.float64).eps
-    exact = program.coupling._replace(method="auto", result_rounding=epsilon)
-    fixed = Program(Problem(statement._replace(coupling=exact), operands | {"warm_start": None}))
+    precise = program.coupling._replace(method="auto", result_rounding=epsilon)
+    fixed = Program(Problem(statement._replace(coupling=precise), operands | {"warm_start": None}))
     radius = share**0.5 * _unit(x)
     moved: dict[str, Tensor] = {}
     for way in (1.0, -1.0):  # an equality may be free to move only one way
@@ -76,7 +76,7 @@ def on_one_piece(
             break
     changes = {name: given.named(name) + move for name, move in moved.items()}
     return Program(
-        Problem(given.statement._replace(coupling=exact, resolution=epsilon), given.operands | changes)
+        Problem(given.statement._replace(coupling=precise, resolution=epsilon), given.operands | changes)
     ), answer
 
 
@@ -111,7 +111,7 @@ def _moves(program: Program, x: Tensor, names: Collection[str], share: float, wa
     return moves
 
 
-def answer_of(program: Program, _: tasks.Minimiser) -> Answer:
+def answer_of(program: Program) -> Answer:
     """Count one iteration for each problem that is degenerate at its warm start: ``x``, and the multipliers."""
     point = program.problem.named("warm_start").expand(program.count, -1)
     x, multiplier = point[:, : program.length], point[:, program.length :]
@@ -127,12 +127,14 @@ def answer_of(program: Program, _: tasks.Minimiser) -> Answer:
 
     bare = separable.with_objective(program, [Linear(0.0)], separable.box_of(program))
     system = System(bare, program.jacobian(x), free * scales.entry / scales.slope, binds)
+    right = Pair(torch.zeros_like(x), binds * scales.row * _generic(multiplier, 0))
     if parts.applies(bare):
         is_dependent = parts.Parts(system).has_dependent_rows(x)
+    elif program.is_small() or not schur.applies(bare):
+        is_dependent = ~exact.solve(system, right)[1]
     else:
-        right = Pair(torch.zeros_like(x), binds * scales.row * _generic(multiplier, 0))
         regularisation = REGULARISATION * scales.row / scales.multiplier
-        unmet = regularisation * kkt.factorisation_for(bare)(system, regularisation).solve(right).rows
+        unmet = regularisation * schur.Schur(system, regularisation).solve(right).rows
         is_dependent = unmet.abs() > REGULARISATION**0.5 * scales.row
     is_degenerate = torch.cat([is_loose_entry, is_loose_row, is_dependent], -1).any(-1, keepdim=True).long()
     return Answer(x, program.with_budget_slot(multiplier), torch.zeros_like(is_degenerate), is_degenerate)

@@ -113,7 +113,7 @@ def has_ray(program: Program) -> Tensor:
         Usage(as_array(entries.keep(usage.slopes[0]))) if limit.is_linear else each
         for limit, usage, each in zip(program.limits, usages, own, strict=True)
     ]
-    model = with_rows(program, 2, box, own, ends, is_sparse=True)
+    model = with_rows(program, 2, box, own, [*map(as_array, ends)], is_sparse=True)
     if program.matrix is not None:
         level = rows_of(program.matrix)
         level.write(model, model.add_rows(level.count, {}), None, is_sparse=True)

@@ -50,7 +50,10 @@ def applies(program: Program) -> bool:
 
 
 class Schur:
-    """A ``Factorisation``. If it ``drops_dependent`` rows, their ``nu`` is 0 and not the quotient of two roundings."""
+    """Factors a system in which ``regularisation * nu`` is taken off ``J v``, so that rows may be dependent.
+
+    If it ``drops_dependent`` rows, their ``nu`` is 0 and not the quotient of two roundings.
+    """
 
     def __init__(self, system: System, regularisation: Tensor, *, drops_dependent: bool = False) -> None:
         matrix = system.program.matrix

@@ -5,7 +5,7 @@
 Elsewhere ``v`` and ``nu`` are 0.
 """
 
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -59,15 +59,6 @@ class System(NamedTuple):
         of_entries = right.entries - self.coupling(solution) - solution.entries / self.compliance
         of_rows = right.rows - self.jacobian.times(solution.entries)
         return Pair(torch.where(self.compliance > 0, of_entries, 0.0), torch.where(self.binds, of_rows, 0.0))
-
-
-class Factorisation(Protocol):
-    """Factors a system in which ``regularisation * nu`` is taken off ``J v``, so that rows may be dependent."""
-
-    def __init__(self, system: System, regularisation: Tensor) -> None: ...
-
-    def solve(self, right: Pair) -> Pair:
-        """Return ``v`` and ``nu``."""
 
 
 def factor_rows(program: Program) -> list[Jacobian]:

@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torch_conrap.coupled import batches, kkt
+from torch_conrap.coupled import batches
+from torch_conrap.coupled.kkt import exact, schur
 from torch_conrap.coupled.kkt.system import Pair, System
 from torch_conrap.coupled.matrices import dot
 from torch_conrap.coupled.methods import gradient_steps
@@ -126,7 +127,10 @@ class _Data:
         system = System(
             self.program, self.program.jacobian(self.linear), free / self.diagonal.where(free, 1.0), zero > 0
         )
-        factorisation = kkt.factorisation_for(self.program)(system.regularised(ROUGH**2 * self.matrix.diagonal()), zero)
+        system = system.regularised(ROUGH**2 * self.matrix.diagonal())
+        if not schur.applies(self.program):
+            return lambda right: exact.solve(system, Pair(right, zero))[0].entries
+        factorisation = schur.Schur(system, zero)
         return lambda right: factorisation.solve(Pair(right, zero)).entries
 
     def over_box(self, start: Tensor, multiplier: Tensor) -> Tensor:
