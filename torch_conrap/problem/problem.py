@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torch_conrap import pytorch_state
 from torch_conrap.problem.axes import Layout, broadcast
-from torch_conrap.problem.coupling import has_own_axis
+from torch_conrap.problem.coupling import has_own_axis, role_of
 from torch_conrap.problem.entries import Entries
 from torch_conrap.problem.reductions import Reduction, Segments, widest_float
 from torch_conrap.problem.shards import Shards
@@ -112,6 +112,12 @@ class Problem:
     def term_as_given(self, role: str) -> Term:
         """Return it with its numbers left as numbers, for stating another problem."""
         return self.statement.maker(role)(*[self.operands[name] for name in self.statement.parameters(role)])
+
+    def row_counts(self) -> list[int]:
+        """Return the number of rows of each limit."""
+        coupling = self.statement.coupling
+        count = 0 if coupling is None else len(coupling.limits)
+        return [self.named(f"{role_of(at)}:at_most").shape[-1] for at in range(count)]
 
     def empty_answer(self) -> Answer:
         """Return an answer with the right shapes and no values. The budget's multiplier precedes those of limits."""
