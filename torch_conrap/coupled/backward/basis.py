@@ -16,7 +16,7 @@ from torch_conrap.coupled import certificate, separable, tolerances
 from torch_conrap.coupled.backward import tasks
 from torch_conrap.coupled.kkt import exact, parts, schur
 from torch_conrap.coupled.kkt.system import Pair, System
-from torch_conrap.coupled.program import BUDGET, Program
+from torch_conrap.coupled.program import BUDGET, Program, largest
 from torch_conrap.coupled.tolerances import REGULARISATION
 from torch_conrap.errors import Status
 from torch_conrap.formulas.gradients import with_kinks
@@ -112,12 +112,15 @@ def _moves(program: Program, x: Tensor, names: Collection[str], share: float, wa
 
 
 def answer_of(program: Program) -> Answer:
-    """Count one iteration for each problem that is degenerate at its warm start: ``x``, and the multipliers."""
+    """Count one iteration for each problem that is degenerate at its warm start: ``x``, and last the multipliers.
+
+    All else is 0. An exported program may read that as the constraints to let go, and pass NaN for a slack row.
+    """
     point = program.problem.named("warm_start").expand(program.count, -1)
-    x, multiplier = point[:, : program.length], point[:, program.length :]
+    low, high = program.ends()
+    x, multiplier = point[:, : program.length], finite_or(point[:, point.shape[-1] - low.shape[-1] :], 0.0)
     lagrangian = certificate.Lagrangian(program, x, multiplier)
     scales = lagrangian.scales()
-    low, high = program.ends()
     reach = tolerances.of_binding(program.problem.statement)
     binds = certificate.binds(lagrangian.totals, scales.row, low, high, multiplier, reach)
     free = Linearisation(with_kinks(lagrangian.entries), x, torch.zeros_like(x[:, :1])).free
@@ -137,13 +140,14 @@ def answer_of(program: Program) -> Answer:
         unmet = regularisation * schur.Schur(system, regularisation).solve(right).rows
         is_dependent = unmet.abs() > REGULARISATION**0.5 * scales.row
     is_degenerate = torch.cat([is_loose_entry, is_loose_row, is_dependent], -1).any(-1, keepdim=True).long()
-    return Answer(x, program.with_budget_slot(multiplier), torch.zeros_like(is_degenerate), is_degenerate)
+    return Answer(*[field.zero_() for field in program.problem.empty_answer()])._replace(iterations=is_degenerate)
 
 
 def _unit(value: Tensor) -> Tensor:
     """Return the usual size of some values, or for one that is far larger a share of its own."""
     size = finite_or(value, 0.0).abs()
-    usual = torch.where(size > tolerances.LEAST_ROW_SIZE, size, nan).nanmedian(-1, keepdim=True).values
+    is_real = size > tolerances.EXACT * largest(size) + tolerances.LEAST_ROW_SIZE  # and not the rounding of a 0
+    usual = torch.where(is_real, size, nan).nanmedian(-1, keepdim=True).values
     return torch.maximum(finite_or(usual, 1.0), _SPREAD * size)
 
 
