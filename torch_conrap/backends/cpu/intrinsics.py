@@ -84,10 +84,10 @@ def claim(_: object, counter: types.CPointer) -> object:
 
 
 @intrinsic
-def call_back(_: object, address: object, first: object, second: object, third: object) -> object:
-    """Call the C function of three integers at an address."""
-    kind = ir.FunctionType(INTEGER, [INTEGER] * 3).as_pointer()
-    return types.int64(*[types.int64] * 4), lambda _, builder, __, values: builder.call(
+def call_back(_: object, address: object, value: object) -> object:
+    """Call the C function of one integer at an address."""
+    kind = ir.FunctionType(INTEGER, [INTEGER]).as_pointer()
+    return types.int64(types.int64, types.int64), lambda _, builder, __, values: builder.call(
         builder.inttoptr(values[0], kind), values[1:]
     )
 

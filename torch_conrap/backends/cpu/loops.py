@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 Places = NDArray[np.int64]
 Codes = NDArray[np.int8]  # flags too, since a compiled loop takes no array of booleans
 # A Python function that a loop can `call_back`, by the address of this wrapper.
-CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64, ctypes.c_int64, ctypes.c_int64)
+CALLBACK = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)
 
 
 def compiled(function: Callable[Parameters, int]) -> Callable[Parameters, int]:
@@ -82,9 +82,9 @@ def claim(counter: Places) -> int:
     return int(counter[0]) - 1
 
 
-def call_back(address: int, first: int, second: int, third: int) -> int:
+def call_back(address: int, value: int) -> int:
     """Call a ``CALLBACK``."""
-    return int(CALLBACK(address)(first, second, third))
+    return int(CALLBACK(address)(value))
 
 
 @cache

@@ -1,5 +1,6 @@
 """The active set: one compiled loop that solves a ``Model`` from any point, or proves that it has no answer."""
 
+from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
@@ -62,9 +63,8 @@ def solve(model: Model, x: Floats, multiplier: Floats | None, rows: int, allowan
     ids = rounds.IDS_PER_UNKNOWN * size + 1 + inverse.COUNTERS + rounds.IDS_PER_TERM * shared[0] + shared[1]
     dense = _NOTHING if model.dense is None else np.ascontiguousarray(model.dense)
     results = np.zeros(2 + 2 * count, np.int64)
-    requests = _Requests()
-    callback = loops.CALLBACK(requests.serve)
-    job = requests.job = rounds.Job(
+    addresses = np.zeros(threads, np.int64)
+    job = rounds.Job(
         count,
         size,
         model.variables,
@@ -91,31 +91,37 @@ def solve(model: Model, x: Floats, multiplier: Floats | None, rows: int, allowan
         floats,
         np.empty(threads * ids, np.int64),
         ids,
-        loops.address_of(callback),
+        addresses,
     )
+    errors: list[BaseException] = []
+    callbacks = [_callback(job, thread, errors) for thread in range(threads if size > inverse.MOST_IN_TERMS else 0)]
     rounds.run(job, threads)
-    if requests.error is not None:
-        raise requests.error
+    del callbacks
+    if errors:
+        raise errors[0]
     return Result(entries, of_rows[:, :3, :rows], results[2::2], results[3::2], vectors, points)
 
 
-class _Requests:
-    """Serves the loop's calls to Python. An exception cannot pass through it, so the loop is told to stop."""
+def _callback(job: rounds.Job, thread: int, errors: list[BaseException]) -> object:
+    """Return what serves a thread's calls to Python. An exception cannot pass through the loop, so that is stopped."""
 
-    job: rounds.Job
-    error: BaseException | None = None
-
-    def __init__(self) -> None:
-        self.factors: dict[int, Factors] = {}
-
-    def serve(self, request: int, problem: int, thread: int) -> int:
+    def serve() -> Generator[int, int, None]:
+        # A generator, so that it is within the `try` when it wakes to a Ctrl-C.
         try:
-            if self.error is None and request == inverse.FACTOR:
-                with np.errstate(all="ignore"):
-                    own = rounds.matrix_of(self.job, problem, thread), rounds.inverse_of(self.job, problem, thread)
-                    self.factors[thread] = Factors(*own)
-            elif self.error is None:
-                self.factors[thread].solve()
+            request = yield 0
+            while True:
+                factors = Factors(rounds.matrix_of(job, request, thread), rounds.inverse_of(job, request, thread))
+                while (request := (yield len(errors))) == inverse.SOLVE:
+                    factors.solve()
+        except GeneratorExit:
+            raise
         except BaseException as error:
-            self.error = error
-        return self.error is not None
+            errors.append(error)
+        while True:
+            yield 1
+
+    server = serve()
+    next(server)
+    callback = loops.CALLBACK(server.send)
+    job.python[thread] = loops.address_of(callback)
+    return callback

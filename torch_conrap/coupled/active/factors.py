@@ -29,6 +29,7 @@ Solver = Callable[[Floats], Floats]
 class Factors:
     """Factors ``K`` on the basis, and takes out of that the unknowns that depend on others."""
 
+    @np.errstate(all="ignore")
     def __init__(self, matrix: Matrix, inverse: Inverse) -> None:
         size = matrix.size
         self.right, self.result = inverse.right[:size], inverse.factored[:size]
@@ -40,6 +41,7 @@ class Factors:
             inverse.is_basic[basis[~is_regular]] = 0
         self.basis = basis
 
+    @np.errstate(all="ignore")
     def solve(self) -> None:
         """Solve for the inverse's right-hand side."""
         if len(self.basis):

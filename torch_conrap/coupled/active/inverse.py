@@ -10,8 +10,8 @@ from torch_conrap.backends.cpu.loops import Floats, Places, call_back
 from torch_conrap.coupled.active.matrix import Matrix, add_column, fill, times_dense
 from torch_conrap.coupled.tolerances import DEPENDENT, EXACT, NO_RATE, SOUND_RATE
 
-# What Python is asked for.
-FACTOR, SOLVE = range(2)
+# What asks Python for a solve. The number of a problem asks it to factor that one's basis.
+SOLVE = -1
 # The counters of an inverse.
 TERMS, HAS_FACTORS, IS_FRESH, IS_INTERRUPTED, COUNTERS = range(5)
 # With more unknowns than this, a factorisation takes less time than their terms.
@@ -36,7 +36,6 @@ class Inverse(NamedTuple):
     factored: Floats  # what the factorisation makes of it
     python: int  # the address of the callback
     problem: int
-    thread: int
 
 
 class Direction(NamedTuple):
@@ -62,7 +61,7 @@ def solve(matrix: Matrix, inverse: Inverse, move: Floats) -> None:
     starts, places, values, right = inverse.starts, inverse.places, inverse.values, inverse.right
     fill(move, matrix.size, 0.0)
     if inverse.counters[HAS_FACTORS]:
-        inverse.counters[IS_INTERRUPTED] |= call_back(inverse.python, SOLVE, inverse.problem, inverse.thread)
+        inverse.counters[IS_INTERRUPTED] |= call_back(inverse.python, SOLVE)
         for unknown in range(matrix.size):
             move[unknown] = inverse.factored[unknown]
     products = inverse.products
@@ -172,7 +171,7 @@ def rebuild(matrix: Matrix, inverse: Inverse, is_wanted: Places, one: Direction,
     for unknown in range(matrix.size):
         is_basic[unknown] = is_wanted[unknown] * counters[HAS_FACTORS]
     if counters[HAS_FACTORS]:
-        counters[IS_INTERRUPTED] |= call_back(inverse.python, FACTOR, inverse.problem, inverse.thread)
+        counters[IS_INTERRUPTED] |= call_back(inverse.python, inverse.problem)
         return
     for unknown in range(matrix.size - 1, -1, -1):
         if is_basic[unknown] or not is_wanted[unknown]:

@@ -63,7 +63,7 @@ class Job(NamedTuple):
     float_stride: int
     ids: Places
     id_stride: int
-    python: int
+    python: Places  # the address of each thread's callback
 
 
 def matrix_of(job: Job, problem: int, thread: int) -> Matrix:
@@ -105,9 +105,8 @@ def inverse_of(job: Job, problem: int, thread: int) -> Inverse:
         more[2 * terms :],
         floats[2 * size :],
         floats[3 * size :],
-        job.python,
+        job.python[thread],
         problem,
-        thread,
     )
 
 
@@ -123,6 +122,7 @@ def run(jobs: list[Job]) -> int:
     one = Direction(own[7 * size :], own[8 * size :], ids[size:])
     other = Direction(own[9 * size :], own[10 * size :], ids[2 * size :])
     path = Path(own[11 * size :], own[12 * size :], own[13 * size :], own[14 * size :], own[16 * size :])
+    inverse_of(job, 0, thread).counters[IS_INTERRUPTED] = 0
     while True:
         problem = claim(job.results)
         if problem >= job.problems:
@@ -143,12 +143,13 @@ def run(jobs: list[Job]) -> int:
         assemble(matrix, Coordinates(job.stored, job.firsts, job.seconds, job.values[problem * job.value_stride :]))
         balance(matrix)
         _start(matrix, data, point, ids, job.is_warm)
-        inverse.counters[IS_INTERRUPTED] = 0
         path.scalars[STEPS] = 0.0
 
         outcome, ending = STUCK, NEEDS_REBUILD
         for rounds in range(_ROUNDS + job.allowance // job.most_terms):
             worst, is_blurred = measure(matrix, data, point, margins, sums, job.rounding)
+            if inverse.counters[IS_INTERRUPTED]:
+                break
             if ending >= PRIMAL_RAY:
                 if is_proof(matrix, data, point, margins, sums, one, ending == PRIMAL_RAY, job.rounding):
                     outcome = HAS_RAY if ending == PRIMAL_RAY else INFEASIBLE
