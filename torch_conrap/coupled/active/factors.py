@@ -113,7 +113,7 @@ def _parts(rows: Places, columns: Places, size: int) -> Places:
     from scipy.sparse.csgraph import connected_components
 
     graph = csr_array((np.ones(len(rows)), rows, columns.searchsorted(np.arange(size + 1))), shape=(size, size))
-    return connected_components(graph, connection="strong")[1]
+    return connected_components(graph, directed=False)[1]
 
 
 def _by_lapack(whole: Floats) -> tuple[Solver, Floats]:
