@@ -28,6 +28,10 @@ LEAST_ROW_SIZE = 2.0**-926
 # Terms that cancel would excuse any error, so a sum's size counts up to this many times its own data.
 COUNTED_CANCELLATION = 2.0**14
 
+# An amount below this, which is also below this share of the largest row of its part, may be what rounding left of 0.
+# Files of problems hold such ends. They are met where they can be, and never called a conflict.
+NEXT_TO_NOTHING = 2.0**-36
+
 # --- The active set
 
 # Along a ray, a rate below this share of the largest is rounding.
@@ -108,7 +112,7 @@ ENGINE_RANGE = 1e9
 # --- Ties
 
 # A tied entry is far out at this many times what the rows and the other entries call for.
-FAR_TIE = 2.0**2
+FAR_TIE = 2.0**8
 # Far entries are tied under a matrix if they cancel all but this share of what its diagonal charges them.
 FLAT_TIE = 2.0**-12
 # The slope that pulls an entry of the size that the rows call for towards 0, as a share of the objective's.

@@ -84,7 +84,7 @@ def claim(counter: Places) -> int:
 
 def call_back(address: int, value: int) -> int:
     """Call a ``CALLBACK``."""
-    return int(CALLBACK(address)(value))
+    return int(CALLBACK(int(address))(value))
 
 
 @cache

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.matrix import Matrix, fill
-from torch_conrap.coupled.tolerances import EXACT, MOST_CANCELLATION, NOISE, counted
+from torch_conrap.coupled.tolerances import EXACT, MOST_CANCELLATION, NEXT_TO_NOTHING, NOISE, counted
 
 # Dekker's factor, which cuts a float into halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
@@ -140,7 +140,7 @@ def measure(
             own[unknown] += end + abs(data.offset[unknown])
             size[unknown] += end
         for each in (lower, upper):
-            if each != 0:
+            if abs(each) > NEXT_TO_NOTHING:
                 least_amount = min(least_amount, abs(each) * per_unit)
     _add_columns(matrix, data, point, sums, variables, matrix.size)
 
@@ -152,7 +152,8 @@ def measure(
         is_blurred |= EXACT * size[unknown] > MOST_CANCELLATION * tolerance
         tolerance += NOISE * doubt[unknown]
         own[unknown] = tolerance
-        if not abs(point.shift[unknown]) <= rounding_of(is_variable, rounding) * size[unknown]:
+        most = EXACT * size[unknown] if is_variable else max(rounding * size[unknown], NEXT_TO_NOTHING)
+        if not abs(point.shift[unknown]) <= most:
             point.shift[unknown] = 0.0
         primal, more = total[unknown], lost[unknown] - point.shift[unknown]
         dual[unknown] = point.value[unknown]
@@ -171,8 +172,3 @@ def measure(
         if violation > worst * tolerance:
             worst = min(violation / tolerance, 1 / EXACT)
     return worst, is_blurred
-
-
-def rounding_of(is_variable: bool, of_rows: float) -> float:
-    """Return the share of its size by which a sum may be shifted. Costs count as exact."""
-    return EXACT if is_variable else of_rows

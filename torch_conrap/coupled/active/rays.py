@@ -8,8 +8,8 @@ from math import inf
 
 from torch_conrap.coupled.active.inverse import Direction, multiply
 from torch_conrap.coupled.active.matrix import Matrix, fill
-from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, rounding_of
-from torch_conrap.coupled.tolerances import EXACT, STALL
+from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors
+from torch_conrap.coupled.tolerances import EXACT, NEXT_TO_NOTHING, STALL
 
 
 def is_proof(
@@ -19,6 +19,7 @@ def is_proof(
     margins: Margins,
     sums: Sums,
     ray: Direction,
+    spare: Direction,
     is_primal: bool,
     of_rows: float,
 ) -> bool:
@@ -29,7 +30,10 @@ def is_proof(
     is_flat = multiply(matrix, ray).curvature == 0
     sizes = sums.total
     fill(sizes, matrix.size, 0.0)
-    at_point = in_data = doubt = error = size = 0.0
+    rounding = EXACT if is_primal else of_rows  # costs count as exact
+    nothing = 0.0 if is_primal else NEXT_TO_NOTHING * min(1.0, _largest_row(matrix, margins, ray.support[0], spare))
+    leeway = spare.image
+    at_point = in_data = doubt = error = whole_leeway = 0.0
     for at in range(matrix.size):
         weight = ray.move[at]
         if weight == 0:
@@ -41,8 +45,10 @@ def is_proof(
         at_point += excess
         error += abs(excess)
         in_data += datum
-        doubt += abs(weight) * margins.tolerance[at] / EXACT + abs(datum)
-        size += abs(weight) * margins.size[at]
+        leeway[at] = 2 * margins.size[at] if margins.size[at] <= nothing else rounding * margins.size[at]
+        whole_leeway += abs(weight) * leeway[at]
+        trusted = leeway[at] if margins.size[at] <= nothing else rounding * margins.tolerance[at] / EXACT
+        doubt += abs(weight) * trusted + rounding * abs(datum)
         for place in range(matrix.starts[at], matrix.starts[at + 1]):
             sizes[matrix.places[place]] += abs(weight * matrix.values[place])
     for at in range(matrix.variables if is_primal else 0, matrix.size if is_primal else matrix.variables):
@@ -52,12 +58,30 @@ def is_proof(
         if not is_primal:
             datum = rate * ((data.lower[at] if rate > 0 else data.upper[at]) - data.anchor[at])
             in_data += datum
-            doubt += abs(datum)
+            doubt += rounding * abs(datum)
         elif abs(data.upper[at] if rate > 0 else data.lower[at]) < inf:
             in_data = -inf
-    if is_flat and min(at_point - STALL * error, in_data) > rounding_of(is_primal, of_rows) * doubt:
+    if is_flat and min(at_point - STALL * error, in_data) > doubt:
         return True
-    for at in range(matrix.size if at_point > 0 else 0):
+    for at in range(matrix.size if 0 < at_point <= whole_leeway else 0):
         if ray.move[at] != 0:
-            point.shift[at] += (at_point if ray.move[at] > 0 else -at_point) / size * margins.size[at]
+            point.shift[at] += (at_point if ray.move[at] > 0 else -at_point) / whole_leeway * leeway[at]
     return False
+
+
+def _largest_row(matrix: Matrix, margins: Margins, start: int, spare: Direction) -> float:
+    """Return the size of the largest row that entries and rows tie to an unknown."""
+    is_seen, _, waiting = spare
+    fill(is_seen, matrix.size, 0.0)
+    is_seen[start], waiting[0] = 1.0, start
+    count, most = 1, 0.0
+    while count:
+        count -= 1
+        unknown = waiting[count]
+        if unknown >= matrix.variables:
+            most = max(most, margins.size[unknown])
+        for at in range(matrix.starts[unknown], matrix.starts[unknown + 1]):
+            if not is_seen[matrix.places[at]]:
+                is_seen[matrix.places[at]], waiting[count] = 1.0, matrix.places[at]
+                count += 1
+    return most

@@ -29,6 +29,8 @@ from torch_conrap.coupled.active.rays import is_proof
 SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
 # Each round gains some digits, and a pair of floats has 32. Scales that lie far apart take a few rounds each.
 _ROUNDS = 64
+# After this many rounds, what has been kept from earlier ones is suspect.
+_PATIENCE = 4
 _FIELDS = len(Vectors._fields)
 # The arrays of a thread: those with a value for each unknown, and for each term.
 PER_UNKNOWN, IDS_PER_UNKNOWN, PER_TERM, IDS_PER_TERM = 20, 5, 3, 2
@@ -151,7 +153,7 @@ def run(jobs: list[Job]) -> int:
             if inverse.counters[IS_INTERRUPTED]:
                 break
             if ending >= PRIMAL_RAY:
-                if is_proof(matrix, data, point, margins, sums, one, ending == PRIMAL_RAY, job.rounding):
+                if is_proof(matrix, data, point, margins, sums, one, other, ending == PRIMAL_RAY, job.rounding):
                     outcome = HAS_RAY if ending == PRIMAL_RAY else INFEASIBLE
                     break
                 ending = ARRIVED
@@ -164,7 +166,7 @@ def run(jobs: list[Job]) -> int:
             if worst == inf or inverse.counters[IS_INTERRUPTED] or (ending == OUT_OF_STEPS and job.allowance):
                 break
             # Values that the start has left may cancel, and then no digits remain for the sums that they are in.
-            if is_blurred and _drop_idle(matrix, inverse, data, point):
+            if is_blurred and (worst <= 1 or rounds >= _PATIENCE) and _drop_idle(matrix, inverse, data, point):
                 ending = ARRIVED
                 continue
             if worst <= 1:
@@ -177,7 +179,7 @@ def run(jobs: list[Job]) -> int:
             is_idle = path.scalars[STEPS] == before
             if is_idle and not has_step and ending != NEEDS_REBUILD:
                 break
-            if is_idle and rounds % 4 == 3 and not inverse.counters[IS_FRESH]:
+            if is_idle and rounds % _PATIENCE == _PATIENCE - 1 and not inverse.counters[IS_FRESH]:
                 ending = NEEDS_REBUILD
             for unknown in range(size):
                 ids[unknown] = inverse.is_basic[unknown]
