@@ -136,6 +136,31 @@ def trace(matrix: Matrix, inverse: Inverse, unknown: int, direction: Direction) 
     return multiply(matrix, direction)
 
 
+def find_residual(matrix: Matrix, inverse: Inverse, source: int, direction: Direction) -> tuple[float, float]:
+    """Make what a traced direction leaves of the other equations the right-hand side. Return its largest of each kind."""
+    right, image, is_basic = inverse.right, direction.image, inverse.is_basic
+    for unknown in range(matrix.size):
+        right[unknown] = -image[unknown] if is_basic[unknown] else 0.0
+    right[source] = 0.0
+    of_slopes = of_rows = 0.0
+    for at in range(matrix.size):
+        if right[at] != 0:
+            size = abs(right[at]) * matrix.unit[at]
+            of_slopes, of_rows = (
+                (max(of_slopes, size), of_rows) if at < matrix.variables else (of_slopes, max(of_rows, size))
+            )
+    return of_slopes, of_rows
+
+
+def refine(matrix: Matrix, inverse: Inverse, direction: Direction) -> Measures:
+    """Correct a direction for its residual."""
+    move, correction, _ = direction
+    solve(matrix, inverse, correction)
+    for unknown in range(matrix.size):
+        move[unknown] += correction[unknown]
+    return multiply(matrix, direction)
+
+
 def has_room(matrix: Matrix, inverse: Inverse) -> bool:
     """Tell whether two more terms fit."""
     terms = inverse.counters[TERMS]

@@ -20,8 +20,10 @@ from torch_conrap.coupled.active.inverse import (
     Inverse,
     Measures,
     append,
+    find_residual,
     has_room,
     multiply,
+    refine,
     solve,
     trace,
 )
@@ -37,6 +39,8 @@ PRIMAL, DUAL, STEPS, SCALARS = range(4)
 _GOLDEN = 0.6180339887498949
 # The drifts differ by up to this share. With more, the walk would stray from the order of the true violations.
 _VARIETY = 2.0**-4
+# Of a direction. Each squares its error.
+_REFINEMENTS = 2
 
 
 class Path(NamedTuple):
@@ -88,26 +92,38 @@ def _toggle(
     _find_room(margins, path, at, not was_held)
 
 
-def _as_rates(matrix: Matrix, inverse: Inverse, direction: Direction, own: Measures, source: int) -> tuple[int, float]:
-    """Turn an image into the rates of the moving quantities. Return the kind of ray, or 0, and the relative error."""
+def _follow(matrix: Matrix, inverse: Inverse, source: int, direction: Direction) -> tuple[Measures, int]:
+    """Find the direction that moves a fixed quantity, and its rates. Return the kind of ray too, or 0.
+
+    That is ``NEEDS_REBUILD`` if the inverse has lost too many digits.
+    """
+    own = trace(matrix, inverse, source, direction)
+    kind = 0
+    for refinements in range(_REFINEMENTS + 1):
+        if _is_held(matrix, inverse, source):
+            kind = PRIMAL_RAY if own.curvature == 0 else 0
+        else:
+            kind = DUAL_RAY if own.curvature == 0 or own.bend <= NO_RATE * own.dual else 0
+        of_slopes, of_rows = find_residual(matrix, inverse, source, direction)
+        error = of_slopes / own.dual if of_slopes > 0 and kind != PRIMAL_RAY else 0.0
+        error = max(error, of_rows / own.primal if of_rows > 0 and kind != DUAL_RAY else 0.0)
+        if refinements == _REFINEMENTS and error > STALL and not inverse.counters[IS_FRESH]:
+            return own, NEEDS_REBUILD
+        if refinements == _REFINEMENTS or error <= NO_RATE:
+            break
+        own = refine(matrix, inverse, direction)
+    _as_rates(matrix, inverse, direction, own, kind)
+    return own, kind
+
+
+def _as_rates(matrix: Matrix, inverse: Inverse, direction: Direction, own: Measures, kind: int) -> None:
+    """Turn an image into the rates of the moving quantities."""
     move, rates, _ = direction
     unit, is_basic, variables = matrix.unit, inverse.is_basic, matrix.variables
-    kind = 0
-    if source >= 0 and _is_held(matrix, inverse, source):
-        kind = PRIMAL_RAY if own.curvature == 0 else 0
-    elif source >= 0 and (own.curvature == 0 or own.bend <= NO_RATE * own.dual):
-        kind = DUAL_RAY
-    of_slopes = of_rows = 0.0
     for at in range(variables):
-        if is_basic[at] and at != source:
-            of_slopes = max(of_slopes, abs(rates[at]) * unit[at])
         rates[at] = move[at] if is_basic[at] else -rates[at]
     for at in range(variables, matrix.size):
-        if is_basic[at] and at != source:
-            of_rows = max(of_rows, abs(rates[at]) * unit[at])
         rates[at] = move[at] if is_basic[at] else rates[at]
-    error = of_slopes / own.dual if of_slopes > 0 and kind != PRIMAL_RAY else 0.0
-    error = max(error, of_rows / own.primal if of_rows > 0 and kind != DUAL_RAY else 0.0)
     if kind:  # along a ray only the quantities of one kind change
         least = NO_RATE * (own.primal if kind == PRIMAL_RAY else own.dual)
         for at in range(matrix.size):
@@ -117,7 +133,6 @@ def _as_rates(matrix: Matrix, inverse: Inverse, direction: Direction, own: Measu
                 rates[at] = move[at]
             elif (at < variables) == (kind == PRIMAL_RAY) or not abs(rates[at]) * unit[at] > least:
                 rates[at] = 0.0
-    return kind, error
 
 
 def _advance(size: int, path: Path, direction: Direction, own: Measures, kind: int, by: float, drift: float) -> None:
@@ -136,11 +151,9 @@ def _advance(size: int, path: Path, direction: Direction, own: Measures, kind: i
         scalars[DUAL] = max(scalars[DUAL], abs(by) * own.dual)
 
 
-def begin(
-    matrix: Matrix, inverse: Inverse, data: Vectors, point: Point, margins: Margins, path: Path, one: Direction
-) -> bool:
+def begin(matrix: Matrix, inverse: Inverse, data: Vectors, margins: Margins, path: Path, one: Direction) -> bool:
     """Take Newton's step on the basis, and tell whether there was one. Rounding is left: it would drown small sums."""
-    below, above, dual, _, tolerance = margins
+    below, above, dual, _, _, noise = margins
     right = inverse.right
     has_step = False
     for at in range(matrix.size):
@@ -152,7 +165,7 @@ def begin(
             side = dual[at] if dual[at] != 0 else below[at] - above[at]
             right[at] = above[at] if side > 0 else -below[at]
             _put_on_end(data, margins, at, side)
-        if abs(right[at]) <= NOISE / EXACT * tolerance[at] and point.shift[at] == 0:
+        if abs(right[at]) <= noise[at]:
             right[at] = 0.0
         has_step |= right[at] != 0
         _find_room(margins, path, at, _is_held(matrix, inverse, at))
@@ -161,7 +174,7 @@ def begin(
     if has_step:
         solve(matrix, inverse, one.move)
         own = multiply(matrix, one)
-        _as_rates(matrix, inverse, one, own, -1)
+        _as_rates(matrix, inverse, one, own, 0)
         _advance(matrix.size, path, one, own, 0, 1.0, 0.0)
     return has_step
 
@@ -251,9 +264,8 @@ def walk(
         side = 1.0 if path.up[first] < 0 else -1.0
         gap, drift = side * min(path.down[first], path.up[first]), path.drift[first]
         is_held = _is_held(matrix, inverse, first)
-        own = trace(matrix, inverse, first, one)
-        kind, error = _as_rates(matrix, inverse, one, own, first)
-        if error > STALL and not counters[IS_FRESH]:
+        own, kind = _follow(matrix, inverse, first, one)
+        if kind == NEEDS_REBUILD:
             return NEEDS_REBUILD
         if not kind:
             append(inverse, one, own.nonzeros, (1.0 if is_held else -1.0) / own.curvature, 0.0, 0)
@@ -276,9 +288,8 @@ def walk(
             continue
 
         rate = one.image[second]
-        its = trace(matrix, inverse, second, other)
-        its_kind, error = _as_rates(matrix, inverse, other, its, second)
-        if error > STALL and not counters[IS_FRESH]:
+        its, its_kind = _follow(matrix, inverse, second, other)
+        if its_kind == NEEDS_REBUILD:
             return NEEDS_REBUILD
         curvature = 0.0 if its_kind else its.curvature
         cross = (1.0 if is_held else -1.0) / rate

@@ -46,6 +46,7 @@ class Margins(NamedTuple):
     dual: Floats
     size: Floats  # of the terms of its sum: a variable's slope, or a row's total
     tolerance: Floats  # of that sum
+    noise: Floats  # its rounding
 
 
 class Sums(NamedTuple):
@@ -120,7 +121,7 @@ def measure(
     Also tell whether terms cancel so far in some sum that single floats could not show it to hold.
     Rows may conflict by ``rounding`` of their size.
     """
-    below, above, dual, size, own = margins
+    below, above, dual, size, own, noise = margins
     total, lost, _, doubt = sums
     variables, unit = matrix.variables, matrix.unit
     _add_objective(matrix, data, point, sums)
@@ -150,7 +151,8 @@ def measure(
         least = (least_cost if is_variable else least_amount) / unit[unknown]
         tolerance = EXACT * counted(size[unknown], own[unknown] + least)
         is_blurred |= EXACT * size[unknown] > MOST_CANCELLATION * tolerance
-        tolerance += NOISE * doubt[unknown]
+        noise[unknown] = NOISE * (doubt[unknown] + NOISE * NOISE * size[unknown])
+        tolerance += noise[unknown]
         own[unknown] = tolerance
         most = EXACT * size[unknown] if is_variable else max(rounding * size[unknown], NEXT_TO_NOTHING)
         if not abs(point.shift[unknown]) <= most:

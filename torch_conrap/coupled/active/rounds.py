@@ -28,6 +28,7 @@ from torch_conrap.coupled.active.rays import is_proof
 # What is found of a problem.
 SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
 # Each round gains some digits, and a pair of floats has 32. Scales that lie far apart take a few rounds each.
+# A change of the basis may end one early, so it earns two more.
 _ROUNDS = 64
 # After this many rounds, what has been kept from earlier ones is suspect.
 _PATIENCE = 4
@@ -119,8 +120,8 @@ def run(jobs: list[Job]) -> int:
     size = job.size
     thread = claim(job.results[1:])
     own, ids = job.floats[thread * job.float_stride + 4 * size :], job.ids[thread * job.id_stride + size :]
-    margins = Margins(own, own[size:], own[2 * size :], own[3 * size :], own[4 * size :])
-    sums = Sums(own[5 * size :], own[6 * size :], margins.size, own[15 * size :])
+    margins = Margins(own, own[size:], own[2 * size :], own[3 * size :], own[4 * size :], own[15 * size :])
+    sums = Sums(own[5 * size :], own[6 * size :], margins.size, margins.noise)
     one = Direction(own[7 * size :], own[8 * size :], ids[size:])
     other = Direction(own[9 * size :], own[10 * size :], ids[2 * size :])
     path = Path(own[11 * size :], own[12 * size :], own[13 * size :], own[14 * size :], own[16 * size :])
@@ -148,7 +149,9 @@ def run(jobs: list[Job]) -> int:
         path.scalars[STEPS] = 0.0
 
         outcome, ending = STUCK, NEEDS_REBUILD
-        for rounds in range(_ROUNDS + job.allowance // job.most_terms):
+        rounds = -1
+        while rounds < _ROUNDS + 2 * path.scalars[STEPS]:
+            rounds += 1
             worst, is_blurred = measure(matrix, data, point, margins, sums, job.rounding)
             if inverse.counters[IS_INTERRUPTED]:
                 break
@@ -173,7 +176,7 @@ def run(jobs: list[Job]) -> int:
                 outcome = SOLVED
                 break
             before = path.scalars[STEPS]
-            has_step = begin(matrix, inverse, data, point, margins, path, one)
+            has_step = begin(matrix, inverse, data, margins, path, one)
             ending = walk(matrix, inverse, data, margins, path, one, other, job.allowance)
             commit(matrix, inverse, data, point, margins, path)
             is_idle = path.scalars[STEPS] == before
