@@ -11,7 +11,7 @@ from math import prod
 import torch
 
 from torch_conrap.backends import dispatch
-from torch_conrap.coupled import batches, checks, definiteness, finish, table, ties, tolerances
+from torch_conrap.coupled import batches, checks, definiteness, table, tolerances
 from torch_conrap.coupled.backward import adjoint, basis, tasks
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.engine import proofs
@@ -105,8 +105,6 @@ def _solve(program: Program, answer: Answer) -> Answer:
         answer = _attempt(method, reduced, answer)
     if method is table.ENGINE or answer.status.any():
         answer = batches.on_unsolved(_by_engine, reduced, answer)
-    if method.may_end_far:
-        answer = batches.on_some(ties.may_be_smaller(reduced, answer), _smaller, reduced, answer)
     for restore in steps:
         answer = restore(answer)
     return answer
@@ -136,15 +134,6 @@ def _diagnosed(program: Program, answer: Answer) -> Answer:
 
 def _flag_rays(program: Program, answer: Answer) -> Answer:
     return answer._replace(status=answer.status.masked_fill(proofs.has_ray(program), Status.UNBOUNDED))
-
-
-def _smaller(program: Program, answer: Answer) -> Answer:
-    pulled = minimise(ties.pulled_to_zero(program, answer).problem)
-    multiplier = program.without_budget_slot(pulled.multiplier)
-    unsolved = torch.full_like(answer.status, UNSOLVED)
-    start = Answer(pulled.x, multiplier, unsolved, answer.iterations + pulled.iterations)
-    found = batches.on_some(pulled.status == Status.OPTIMAL, finish.from_point, program, start)
-    return ties.smaller_of(answer, found)
 
 
 def _report(method: str, status: torch.Tensor) -> None:

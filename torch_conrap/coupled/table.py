@@ -27,7 +27,6 @@ class Method(NamedTuple):
     name: str
     applies: Callable[[Program], bool]
     solve: Callable[[Program, Answer], Answer]
-    may_end_far: bool = True  # out in a tie, where a huge number stands for no bound
 
 
 def method_for(program: Program) -> Method:
@@ -106,7 +105,7 @@ METHODS = (
     Method("the hybrid method", _is_named, partial(_gated, _by_hybrid)),
     Method("the one-budget solver", lambda own: own.matrix is None and not own.outer, partial(_gated, _search)),
     Method("the active set", lambda own: own.is_warm() and _suits_the_active_set(own), finish.from_point),
-    Method("the active set", _suits_the_active_set, finish.from_scratch, may_end_far=False),
+    Method("the active set", _suits_the_active_set, finish.from_scratch),
     Method("the method for plans", _is_plan, partial(_gated, plans.minimise)),
     Method("the method for nested rows", _is_nested, partial(_gated, lambda own, _: nested.minimise(own))),
     Method("the search for multipliers", _is_curved, partial(_gated, _search)),

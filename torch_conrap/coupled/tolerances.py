@@ -40,6 +40,8 @@ NO_RATE = 2.0**-36
 DEPENDENT = 2.0**-30
 # It may then enter with any variable whose rate is at least this share of the largest.
 SOUND_RATE = 2.0**-10
+# A variable is far out at this many times what the bounds and the rows call for.
+FAR_TIE = 2.0**8
 # Over this share of an entry's size, a smooth term and its quadratic model differ by less than rounding.
 SLIGHT_MOVE = 2.0**-36
 # Added to the diagonal of a large basis. It is below the rounding of a factorisation.
@@ -53,8 +55,6 @@ NOISE = 2.0**-48
 REGULARISATION = 2.0**-28
 # The least that is added. It still outweighs the rounding of a factorisation.
 LEAST_REGULARISATION = 2.0**-46
-# The most. A step then still does all but a hundredth of its work.
-MOST_REGULARISATION = 2.0**-7
 # With the roots of all pivots above this, a factorisation loses too few digits to be worth a refinement.
 SOUND_PIVOT = 2.0**-5
 # A row whose pivot is below this share of its diagonal entry depends on the rows before it.
@@ -65,17 +65,6 @@ MATRIX_ROUNDING = 2.0**-23
 SLIGHT_CORRELATION = 1e-4
 # An elimination without exchanges can find a pivot this far below 0, on a unit diagonal, where there is none.
 SPARSE_PIVOT_ROUNDING = 1e-10
-
-# --- The finish
-
-# A step may pass a bound or a sign by this many times the residual, so that many change in one step.
-OVERSHOOT = 2.0**6
-# Each step allows this share of the last one's overshoot. With none, the active set cannot cycle.
-OVERSHOOT_DECAY = 2.0**-2
-# After a full step that was not exact, the regularisation was too strong. It is multiplied by this.
-REGULARISATION_DECAY = 2.0**-6
-# A result below this share of the step that made it is what rounding left of an exact 0.
-CANCELLED = 2.0**-40
 
 # --- The methods
 
@@ -109,18 +98,7 @@ MODEL_CURVATURE = 2.0**-13
 # Data beyond this many times the usual size would cost it all digits. It gets less, and the finish the true data.
 ENGINE_RANGE = 1e9
 
-# --- Ties
-
-# A tied entry is far out at this many times what the rows and the other entries call for.
-FAR_TIE = 2.0**8
-# Far entries are tied under a matrix if they cancel all but this share of what its diagonal charges them.
-FLAT_TIE = 2.0**-12
-# The slope that pulls an entry of the size that the rows call for towards 0, as a share of the objective's.
-TIE_PULL = 2.0**-16
-
-# --- The backward rule
-
-# Rows that bind at no price get this much, to choose a basis. It is far above `ENGINE` and below any real price.
+# The slope that stands in for a cost that only fades. It is far above `ENGINE` and below any real price.
 TOKEN_PRICE = 2.0**-16
 
 

@@ -137,7 +137,7 @@ def trace(matrix: Matrix, inverse: Inverse, unknown: int, direction: Direction) 
 
 
 def find_residual(matrix: Matrix, inverse: Inverse, source: int, direction: Direction) -> tuple[float, float]:
-    """Make what a traced direction leaves of the other equations the right-hand side. Return its largest of each kind."""
+    """Make what a direction leaves of the other equations the right-hand side. Return the largest of each kind."""
     right, image, is_basic = inverse.right, direction.image, inverse.is_basic
     for unknown in range(matrix.size):
         right[unknown] = -image[unknown] if is_basic[unknown] else 0.0

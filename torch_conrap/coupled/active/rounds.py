@@ -24,6 +24,7 @@ from torch_conrap.coupled.active.path import (
 )
 from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure
 from torch_conrap.coupled.active.rays import is_proof
+from torch_conrap.coupled.tolerances import FAR_TIE
 
 # What is found of a problem.
 SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
@@ -149,7 +150,7 @@ def run(jobs: list[Job]) -> int:
         path.scalars[STEPS] = 0.0
 
         outcome, ending = STUCK, NEEDS_REBUILD
-        rounds = -1
+        rounds, may_drop = -1, job.is_warm != 0
         while rounds < _ROUNDS + 2 * path.scalars[STEPS]:
             rounds += 1
             worst, is_blurred = measure(matrix, data, point, margins, sums, job.rounding)
@@ -161,20 +162,23 @@ def run(jobs: list[Job]) -> int:
                     break
                 ending = ARRIVED
                 continue
-            if worst <= 1 and not is_blurred:
+            # Values that the start has left may be far out in a tie, or cancel the digits of the sums that they are in.
+            drops = (
+                may_drop
+                and (worst <= 1 or rounds >= _PATIENCE)
+                and (is_blurred or _is_far(matrix, data, point, margins))
+            )
+            if worst <= 1 and not drops:
                 outcome = SOLVED
                 break
             if ending == NEEDS_REBUILD:
                 rebuild(matrix, inverse, ids, one, other)
             if worst == inf or inverse.counters[IS_INTERRUPTED] or (ending == OUT_OF_STEPS and job.allowance):
                 break
-            # Values that the start has left may cancel, and then no digits remain for the sums that they are in.
-            if is_blurred and (worst <= 1 or rounds >= _PATIENCE) and _drop_idle(matrix, inverse, data, point):
-                ending = ARRIVED
+            if drops:
+                _drop_idle(matrix, inverse, data, point, margins)
+                ending, may_drop = ARRIVED, False
                 continue
-            if worst <= 1:
-                outcome = SOLVED
-                break
             before = path.scalars[STEPS]
             has_step = begin(matrix, inverse, data, margins, path, one)
             ending = walk(matrix, inverse, data, margins, path, one, other, job.allowance)
@@ -212,13 +216,24 @@ def _start(matrix: Matrix, data: Vectors, point: Point, is_wanted: Places, is_wa
             point.value[at], point.rest[at] = value, 0.0
 
 
-def _drop_idle(matrix: Matrix, inverse: Inverse, data: Vectors, point: Point) -> bool:
-    """Put at 0 what is neither basic nor on a bound, or as near as it can be. Tell whether anything was not there."""
-    has_changed = False
+def _is_far(matrix: Matrix, data: Vectors, point: Point, margins: Margins) -> bool:
+    """Tell whether some variable is far larger than the ends call for, as when a huge number stands for no bound."""
+    largest = asked = 0.0
     for at in range(matrix.size):
-        value, lower, upper = point.value[at], data.lower[at], data.upper[at]
-        least = min(max(0.0, lower), upper) if at < matrix.variables else 0.0
-        if not inverse.is_basic[at] and value != least and (at >= matrix.variables or lower < value < upper):
-            point.value[at], point.rest[at] = least, 0.0
-            has_changed = True
-    return has_changed
+        is_variable, dual = at < matrix.variables, margins.dual[at]
+        end = max(data.lower[at], -data.upper[at])
+        if abs(dual) > (margins.tolerance[at] if is_variable else 0.0):
+            end = abs(data.upper[at] if dual > 0 else data.lower[at])
+        asked = max(asked, end / matrix.unit[at] if is_variable else end * matrix.unit[at])
+        if is_variable and data.curvature[at] == 0:
+            largest = max(largest, abs(point.value[at]) / matrix.unit[at])
+    return largest > FAR_TIE * asked
+
+
+def _drop_idle(matrix: Matrix, inverse: Inverse, data: Vectors, point: Point, margins: Margins) -> None:
+    """Put as near to 0 as it can be what is not basic, and is not held by its slope either."""
+    for at in range(matrix.size):
+        if not inverse.is_basic[at] and at >= matrix.variables:
+            point.value[at] = point.rest[at] = 0.0
+        elif not inverse.is_basic[at] and abs(margins.dual[at]) <= margins.tolerance[at]:
+            point.value[at], point.rest[at] = min(max(0.0, data.lower[at]), data.upper[at]), 0.0
