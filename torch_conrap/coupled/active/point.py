@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.matrix import Matrix, fill
-from torch_conrap.coupled.tolerances import EXACT, MOST_CANCELLATION, NEXT_TO_NOTHING, NOISE, counted
+from torch_conrap.coupled.tolerances import EXACT, NEXT_TO_NOTHING, NOISE, counted
 
 # Dekker's factor, which cuts a float into halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
@@ -115,10 +115,10 @@ def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> N
 
 def measure(
     matrix: Matrix, data: Vectors, point: Point, margins: Margins, sums: Sums, rounding: float
-) -> tuple[float, bool]:
+) -> tuple[float, float]:
     """Find the margins, and return the largest violation of the KKT conditions as a share of its tolerance.
 
-    Also tell whether terms cancel so far in some sum that single floats could not show it to hold.
+    Also return by how many times the terms of any sum exceed what it is measured against.
     Rows may conflict by ``rounding`` of their size.
     """
     below, above, dual, size, own, noise = margins
@@ -145,13 +145,14 @@ def measure(
                 least_amount = min(least_amount, abs(each) * per_unit)
     _add_columns(matrix, data, point, sums, variables, matrix.size)
 
-    worst, is_blurred = 0.0, False
+    worst = cancellation = 0.0
     for unknown in range(matrix.size):
         is_variable = unknown < variables
         least = (least_cost if is_variable else least_amount) / unit[unknown]
         tolerance = EXACT * counted(size[unknown], own[unknown] + least)
-        is_blurred |= EXACT * size[unknown] > MOST_CANCELLATION * tolerance
-        noise[unknown] = NOISE * (doubt[unknown] + NOISE * NOISE * size[unknown])
+        if tolerance > 0:
+            cancellation = max(cancellation, EXACT * size[unknown] / tolerance)
+        noise[unknown] = NOISE * (doubt[unknown] + abs(point.shift[unknown]) + NOISE * NOISE * size[unknown])
         tolerance += noise[unknown]
         own[unknown] = tolerance
         most = EXACT * size[unknown] if is_variable else max(rounding * size[unknown], NEXT_TO_NOTHING)
@@ -170,7 +171,7 @@ def measure(
         else:
             violation = (abs(dual[unknown]) if to_end != 0 else 0.0) if is_variable else abs(to_end)
         if not abs(total[unknown] + lost[unknown]) < inf:
-            return inf, False
+            return inf, 0.0
         if violation > worst * tolerance:
             worst = min(violation / tolerance, 1 / EXACT)
-    return worst, is_blurred
+    return worst, cancellation

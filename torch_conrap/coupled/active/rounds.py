@@ -24,7 +24,7 @@ from torch_conrap.coupled.active.path import (
 )
 from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure
 from torch_conrap.coupled.active.rays import is_proof
-from torch_conrap.coupled.tolerances import FAR_TIE
+from torch_conrap.coupled.tolerances import FAR_TIE, MOST_CANCELLATION, NOISE
 
 # What is found of a problem.
 SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
@@ -33,6 +33,7 @@ SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
 _ROUNDS = 64
 # After this many rounds, what has been kept from earlier ones is suspect.
 _PATIENCE = 4
+_SMALL = 2**10
 _FIELDS = len(Vectors._fields)
 # The arrays of a thread: those with a value for each unknown, and for each term.
 PER_UNKNOWN, IDS_PER_UNKNOWN, PER_TERM, IDS_PER_TERM = 20, 5, 3, 2
@@ -126,6 +127,8 @@ def run(jobs: list[Job]) -> int:
     one = Direction(own[7 * size :], own[8 * size :], ids[size:])
     other = Direction(own[9 * size :], own[10 * size :], ids[2 * size :])
     path = Path(own[11 * size :], own[12 * size :], own[13 * size :], own[14 * size :], own[16 * size :])
+    # To undo a cancellation may take as long as a whole solve, so a large problem lets it use up the second float too.
+    most_cancellation = MOST_CANCELLATION if size <= _SMALL else 1 / NOISE
     inverse_of(job, 0, thread).counters[IS_INTERRUPTED] = 0
     while True:
         problem = claim(job.results)
@@ -150,10 +153,10 @@ def run(jobs: list[Job]) -> int:
         path.scalars[STEPS] = 0.0
 
         outcome, ending = STUCK, NEEDS_REBUILD
-        rounds, may_drop = -1, job.is_warm != 0
+        rounds, may_drop, is_idle = -1, job.is_warm != 0, False
         while rounds < _ROUNDS + 2 * path.scalars[STEPS]:
             rounds += 1
-            worst, is_blurred = measure(matrix, data, point, margins, sums, job.rounding)
+            worst, cancellation = measure(matrix, data, point, margins, sums, job.rounding)
             if inverse.counters[IS_INTERRUPTED]:
                 break
             if ending >= PRIMAL_RAY:
@@ -165,8 +168,8 @@ def run(jobs: list[Job]) -> int:
             # Values that the start has left may be far out in a tie, or cancel the digits of the sums that they are in.
             drops = (
                 may_drop
-                and (worst <= 1 or rounds >= _PATIENCE)
-                and (is_blurred or _is_far(matrix, data, point, margins))
+                and (worst <= 1 or (is_idle and rounds >= _PATIENCE))
+                and (cancellation > most_cancellation or _is_far(matrix, data, point, margins))
             )
             if worst <= 1 and not drops:
                 outcome = SOLVED

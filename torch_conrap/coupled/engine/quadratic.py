@@ -16,7 +16,6 @@ from torch_conrap.coupled.tolerances import ENGINE, ENGINE_GAP, ENGINE_RANGE, NO
 _ITERATIONS = 80
 # From this share of nonzeros in the KKT matrix on, its dense solver is the faster.
 _DENSE_SHARE = 0.25
-_GEOMETRIC_ROUNDS = 4
 
 
 def minimise(model: Model, *, snaps: bool = False) -> tuple[Floats, Floats, Places]:
@@ -71,7 +70,9 @@ def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, snaps:
     linear, lower, upper, low, high = vectors
     length = len(linear)
     rows, columns, values = matrix
-    of_columns, of_rows = _scales(matrix, length, len(low))
+    one, other = np.concatenate([columns, rows + length]), np.concatenate([rows + length, columns])
+    scale = equilibration(one, other, np.concatenate([values, values]), length + len(low))
+    of_columns, of_rows = scale[:length], scale[length:]
     unit = _usual(
         np.concatenate([low * of_rows, high * of_rows]), np.concatenate([lower / of_columns, upper / of_columns])
     )
@@ -104,7 +105,6 @@ def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, snaps:
     settings = solver.settings
     settings.eps_abs = settings.eps_rel = ENGINE
     settings.eps_duality_gap_abs = settings.eps_duality_gap_rel = ENGINE_GAP
-    settings.preconditioner_scale_cost = True
     settings.max_iter = _ITERATIONS
     solver.setup(
         assembled(hessian[0], hessian[1], curvatures / cost, length),
@@ -127,23 +127,6 @@ def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, snaps:
             result.x - lower < result.z_bl, vectors[1], np.where(upper - result.x < result.z_bu, vectors[2], x)
         )
     return x, multiplier * of_rows * (cost * unit), result.info.iter
-
-
-def _scales(matrix: Nonzeros, length: int, height: int) -> tuple[Floats, Floats]:
-    """Return powers of two for the columns and for the rows. Geometric means undo units, and Ruiz's method outliers."""
-    rows, columns, values = matrix
-    exponents = np.frexp(values)[1].astype(np.float64)
-    of_columns, of_rows = np.zeros(length), np.zeros(height)
-    widths, heights = (
-        np.bincount(ids, minlength=count).clip(min=1) for ids, count in ((rows, height), (columns, length))
-    )
-    for _ in range(_GEOMETRIC_ROUNDS):
-        of_rows = -np.bincount(rows, exponents + of_columns[columns], height) / widths
-        of_columns = -np.bincount(columns, exponents + of_rows[rows], length) / heights
-    scale = np.exp2(np.concatenate([of_columns, of_rows]).round())
-    one, other = np.concatenate([columns, rows + length]), np.concatenate([rows + length, columns])
-    scale *= equilibration(one, other, np.concatenate([values, values]) * scale[one] * scale[other], length + height)
-    return scale[:length], scale[length:]
 
 
 def _usual(*choices: Floats) -> float:
