@@ -12,9 +12,9 @@ import torch_conrap as tc
 from tests.coupled.instances import disagreement
 from tests.coupled.nested_instances import OBJECTIVES, nested_instance
 from tests.support import assert_near, check_derivatives, f32, f64, normal, slow_but, uniform
-from torch_conrap.coupled import router
+from torch_conrap.coupled import active, router
+from torch_conrap.coupled.active import factors
 from torch_conrap.coupled.backward import adjoint
-from torch_conrap.coupled.kkt import sparse
 from torch_conrap.coupled.running_sums import running_sum
 
 T = tc.terms
@@ -25,7 +25,8 @@ INNER, OUTER = [0, 0, 1, 1, 2, 2, -1], [0, 0, 0, 0, 1, 1, 1]
 @pytest.fixture
 def by_the_method_alone(monkeypatch):
     """Neither pass may need the finish, the engine or a matrix."""
-    for owner, name in ((router, "_finished"), (router, "_by_engine"), (adjoint, "_refined")):
+    monkeypatch.setattr("torch_conrap.coupled.program._SMALL_BATCH", 0)
+    for owner, name in ((active, "solve"), (router, "_by_engine"), (adjoint, "_by_complement")):
         monkeypatch.setattr(owner, name, lambda *_, name=name, **__: pytest.fail(f"it called {name}"))
 
 
@@ -65,8 +66,10 @@ def test_groups_that_cross_are_not_taken_for_nested():
 
 
 def test_a_long_chain_beside_another_limit_stays_sparse(monkeypatch):
-    sizes, compressed = [], sparse.equilibration
-    monkeypatch.setattr(sparse, "equilibration", lambda rows, *rest: sizes.append(len(rows)) or compressed(rows, *rest))
+    sizes, compressed = [], factors.equilibration
+    monkeypatch.setattr(
+        factors, "equilibration", lambda rows, *rest: sizes.append(len(rows)) or compressed(rows, *rest)
+    )
     price = normal(3000).requires_grad_()
     turnover = tc.Limit(usage=T.Absolute(), at_most=900.0)
     found = tc.solve(T.Quadratic(0.5, price), lower=-1.0, upper=1.0, limits=[STORE, turnover])

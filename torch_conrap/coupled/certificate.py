@@ -109,8 +109,11 @@ class Lagrangian:
         is_binding = (self.multiplier != 0) | (self.low == self.high)
         extent = x.abs() + finite_or(reach(program, x, torch.where(is_binding, sizes, inf)), 0.0)
         own, size = self._slope_sizes(extent, rates)
-        counted = finite_or(tolerances.counted(size, own + _least_positive(own)), 0.0)
-        doubt = (-1 if is_proof else 1) * 2 * epsilon(x) * (size - counted)
+        least = _least_positive(own)
+        counted = finite_or(tolerances.counted(size, own + least), 0.0)
+        # With no cost of its own, an entry's terms may all be rounding.
+        counted = torch.where((own == 0) & (least < inf), counted + least, counted)
+        doubt = (-1 if is_proof else 1) * 2 * epsilon(x) * (size - counted).clamp(min=0.0)
         of_slopes = certificate.slope_residual(
             self.entries, x, self.slope_below - doubt, self.slope_above + doubt, counted
         )

@@ -77,8 +77,8 @@ def _add_product(sums: Sums, at: int, factor: float, value: float, rest: float) 
     sums.size[at] += abs(product)
 
 
-def _add_columns(matrix: Matrix, data: Vectors, point: Point, sums: Sums, first: int, stop: int) -> None:
-    for unknown in range(first, stop):
+def _add_columns(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> None:
+    for unknown in range(matrix.size):
         value, anchor, rest = point.value[unknown], data.anchor[unknown], point.rest[unknown]
         amount, more = value - anchor, lost_in_sum(value, -anchor) + rest
         for at in range(matrix.starts[unknown], matrix.starts[unknown + 1] if amount != 0 or more != 0 else 0):
@@ -113,6 +113,21 @@ def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> N
             _add_product(sums, unknown, curvature, value - centre, more)
 
 
+def _least_data(matrix: Matrix, data: Vectors) -> tuple[float, float]:
+    """Return the least cost and the least amount that are not 0, in the matrix's units."""
+    cost = amount = inf
+    for at in range(matrix.size):
+        unit = matrix.unit[at]
+        for end in (data.lower[at], data.upper[at]):
+            if abs(end) > NEXT_TO_NOTHING:
+                amount = min(amount, abs(end) / unit if at < matrix.variables else abs(end) * unit)
+        if at < matrix.variables and data.lower[at] < data.upper[at]:
+            own = abs(data.offset[at]) + abs(data.tilt[at]) + data.offset_size[at]
+            if own > 0:
+                cost = min(cost, own * unit)
+    return cost, amount
+
+
 def measure(
     matrix: Matrix, data: Vectors, point: Point, margins: Margins, sums: Sums, rounding: float
 ) -> tuple[float, float]:
@@ -121,57 +136,47 @@ def measure(
     Also return by how many times the terms of any sum exceed what it is measured against.
     Rows may conflict by ``rounding`` of their size.
     """
-    below, above, dual, size, own, noise = margins
+    below, above, dual, size, tolerance, noise = margins
     total, lost, _, doubt = sums
-    variables, unit = matrix.variables, matrix.unit
     _add_objective(matrix, data, point, sums)
-    _add_columns(matrix, data, point, sums, 0, variables)
-    least_cost = least_amount = inf
-    for unknown in range(matrix.size):
-        lower, upper = data.lower[unknown], data.upper[unknown]
-        own[unknown] = data.offset_size[unknown]
-        per_unit = unit[unknown]
-        if unknown < variables:  # a cost that is exact excuses nothing, however large
-            cost = own[unknown] + abs(data.offset[unknown]) + abs(total[unknown])
-            if cost > 0 and lower < upper:
-                least_cost = min(least_cost, cost * unit[unknown])
-            per_unit = 1 / per_unit
-        elif min(abs(lower), abs(upper)) < inf:
-            end = abs(lower if total[unknown] - lower < upper - total[unknown] else upper)
-            own[unknown] += end + abs(data.offset[unknown])
-            size[unknown] += end
-        for each in (lower, upper):
-            if abs(each) > NEXT_TO_NOTHING:
-                least_amount = min(least_amount, abs(each) * per_unit)
-    _add_columns(matrix, data, point, sums, variables, matrix.size)
-
+    _add_columns(matrix, data, point, sums)
+    least_cost, least_amount = _least_data(matrix, data)
     worst = cancellation = 0.0
-    for unknown in range(matrix.size):
-        is_variable = unknown < variables
-        least = (least_cost if is_variable else least_amount) / unit[unknown]
-        tolerance = EXACT * counted(size[unknown], own[unknown] + least)
-        if tolerance > 0:
-            cancellation = max(cancellation, EXACT * size[unknown] / tolerance)
-        noise[unknown] = NOISE * (doubt[unknown] + abs(point.shift[unknown]) + NOISE * NOISE * size[unknown])
-        tolerance += noise[unknown]
-        own[unknown] = tolerance
-        most = EXACT * size[unknown] if is_variable else max(rounding * size[unknown], NEXT_TO_NOTHING)
-        if not abs(point.shift[unknown]) <= most:
-            point.shift[unknown] = 0.0
-        primal, more = total[unknown], lost[unknown] - point.shift[unknown]
-        dual[unknown] = point.value[unknown]
-        if is_variable:
-            primal, more = point.value[unknown], point.rest[unknown]
-            dual[unknown] = -total[unknown] - lost[unknown] - point.shift[unknown]
-        below[unknown] = primal - data.lower[unknown] + more
-        above[unknown] = data.upper[unknown] - primal - more
-        to_end = above[unknown] if dual[unknown] > 0 else below[unknown]
-        if dual[unknown] == 0:
-            violation = max(0.0, -below[unknown], -above[unknown])
-        else:
-            violation = (abs(dual[unknown]) if to_end != 0 else 0.0) if is_variable else abs(to_end)
-        if not abs(total[unknown] + lost[unknown]) < inf:
+    for at in range(matrix.size):
+        if not abs(total[at] + lost[at]) < inf:
             return inf, 0.0
-        if violation > worst * tolerance:
-            worst = min(violation / tolerance, 1 / EXACT)
+        lower, upper = data.lower[at], data.upper[at]
+        is_variable, is_plain = at < matrix.variables, data.offset[at] == data.tilt[at] == 0
+        if is_variable:  # a cost that is exact excuses nothing, however large
+            own = least_cost / matrix.unit[at]
+            if matrix.diagonal[at] > 0 and is_plain:
+                own = min(own, matrix.diagonal[at] * (least_amount * matrix.unit[at] + abs(point.value[at])))
+            own += data.offset_size[at]
+            most_shift = EXACT * size[at]
+        else:
+            end = abs(lower if total[at] - lower < upper - total[at] else upper)
+            size[at] += end if end < inf else 0.0
+            own = data.offset_size[at] + abs(data.offset[at]) + end + least_amount / matrix.unit[at]
+            most_shift = max(rounding * size[at], NEXT_TO_NOTHING)
+        scale = counted(size[at], own)
+        if is_variable and own < inf and is_plain and matrix.diagonal[at] == 0:
+            scale += own  # with no cost of its own, its terms may all be rounding
+        if scale > 0:
+            cancellation = max(cancellation, size[at] / scale)
+        if not abs(point.shift[at]) <= most_shift:
+            point.shift[at] = 0.0
+        noise[at] = NOISE * (doubt[at] + abs(point.shift[at]) + NOISE * NOISE * size[at])
+        tolerance[at] = EXACT * scale + noise[at]
+
+        primal, more, dual[at] = total[at], lost[at] - point.shift[at], point.value[at]
+        if is_variable:
+            primal, more, dual[at] = point.value[at], point.rest[at], -total[at] - lost[at] - point.shift[at]
+        below[at], above[at] = primal - lower + more, upper - primal - more
+        to_end = above[at] if dual[at] > 0 else below[at]
+        if dual[at] == 0:
+            violation = max(0.0, -below[at], -above[at])
+        else:
+            violation = (abs(dual[at]) if to_end != 0 else 0.0) if is_variable else abs(to_end)
+        if violation > worst * tolerance[at]:
+            worst = min(violation / tolerance[at], 1 / EXACT)
     return worst, cancellation
