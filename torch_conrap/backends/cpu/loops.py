@@ -42,8 +42,11 @@ def compiled(function: Callable[Parameters, int]) -> Callable[Parameters, int]:
 
 
 def on_threads(function: Callable[[list[Job]], int]) -> Callable[[Job, int], None]:
-    """Compile a large loop as ``compiled`` does. Some threads then run it at once, and ``claim`` their work."""
-    ready: list[tuple[int, Callable[[bytes], int]]] = []
+    """Compile a large loop as ``compiled`` does. Some threads then run it at once, and ``claim`` their work.
+
+    Its job is a named tuple with no others in it.
+    """
+    ready: list[Callable[[Job, int], None]] = []
 
     def call(job: Job, threads: int) -> None:
         if _is_interpreted():
@@ -51,17 +54,29 @@ def on_threads(function: Callable[[list[Job]], int]) -> Callable[[Job, int], Non
                 function([job])
             return
         if not ready:
-            address = _address_of_code(function, ([job],), is_inlined=False)
-            ready.append((address, ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(address)))
-        address, entry = ready[0]
-        if threads == 1:
-            entry(_record(job))
-            return
-        from torch_conrap.backends.cpu.threads import run_at
-
-        run_at(address, _record(job), threads)
+            ready.append(_launcher(_address_of_code(function, ([job],), is_inlined=False), job))
+        ready[0](job, threads)
 
     return call
+
+
+def _launcher(address: int, example: Any) -> Callable[[Any, int], None]:
+    from torch_conrap.backends.cpu.threads import run_at
+
+    entry = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_char_p)(address)
+    pack = struct.Struct("".join(["d" if isinstance(value, float) else "q" for value in example])).pack
+    arrays = [at for at, value in enumerate(example) if isinstance(value, np.ndarray)]
+
+    def launch(job: Any, threads: int) -> None:
+        values = list(job)
+        for at in arrays:
+            values[at] = _address(values[at])
+        if threads > 1:
+            run_at(address, pack(*values), threads)
+        else:
+            entry(pack(*values))
+
+    return launch
 
 
 def available_threads() -> int:
@@ -152,4 +167,4 @@ def _record(values: Any) -> bytes:
 
 def _address(array: np.ndarray) -> int:
     """Do as ``array.ctypes.data``, several times faster. It refuses an array that is not contiguous."""
-    return ctypes.addressof(ctypes.c_char.from_buffer(array)) if array.size else 0
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.size else 0
