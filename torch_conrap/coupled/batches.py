@@ -10,7 +10,7 @@ from torch import Tensor
 from torch_conrap.errors import Status
 from torch_conrap.graph.control import State, Tree, map_leaves, step_unfinished
 from torch_conrap.problem.coupling import DENSE, holds_ids
-from torch_conrap.problem.problem import Answer, Operand, Problem, widened
+from torch_conrap.problem.problem import Answer, Problem, widened
 
 # Problems with a dense P or a sparse matrix are solved in chunks of about this many places, to bound the memory.
 _CHUNK_ENTRIES = 2**22
@@ -38,7 +38,10 @@ def chunks(problem: Problem, wanted: Tensor | None = None) -> Iterator[tuple[Ten
 
 def flat(problem: Problem, rows: Tensor | None) -> Problem:
     """Return some problems, or all, as a flat batch in float64."""
-    operands = {name: _flat(problem, name, value, rows) for name, value in problem.operands.items()}
+    given = problem.operands.items()
+    operands = {name: _flat(problem, name, x, rows) if isinstance(x, Tensor) else x for name, x in given}
+    if rows is None and problem.statement.dtype == torch.float64:  # the shape is known, which saves a small call much
+        return problem.refilled(operands, (prod(problem.shape[:-1]), problem.shape[-1]))
     return Problem(problem.statement._replace(dtype=torch.float64), operands, problem.layout)
 
 
@@ -57,9 +60,11 @@ def owners(problem: Problem, operand: Tensor, rows: Tensor | None) -> Tensor | N
     return places if rows is None else places[rows]
 
 
-def _flat(problem: Problem, name: str, value: Operand, rows: Tensor | None) -> Operand:
-    if not isinstance(value, Tensor) or holds_ids(name):
-        return widened(value) if isinstance(value, Tensor) else value
+def _flat(problem: Problem, name: str, value: Tensor, rows: Tensor | None) -> Tensor:
+    if holds_ids(name):
+        return widened(value)
+    if value.dim() == 1:
+        return widened(value.unsqueeze(0))
     own = value.reshape(prod(value.shape[:-1]), value.shape[-1])
     places = owners(problem, value, rows)
     return widened(own if places is None else own[places])

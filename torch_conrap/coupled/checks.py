@@ -1,5 +1,6 @@
 """What is known of a flat batch of coupled problems before any is solved."""
 
+from functools import lru_cache
 from math import inf, isfinite
 
 import torch
@@ -53,9 +54,8 @@ def uncrossed(program: Program) -> Program:
 def statuses(program: Program) -> Tensor:
     """Return each problem's status, with ``UNSOLVED`` for those that are worth solving."""
     # The budget alone shows much of what can be wrong, but takes as long as a small problem, or a sweep of a plan.
-    is_sound = (program.is_plan or (program.is_piecewise_quadratic and program.size() <= _FEW)) and _is_plainly_sound(
-        program
-    )
+    is_quick = program.is_plan or (program.is_piecewise_quadratic and program.size() <= _FEW)
+    is_sound = is_quick and _is_plainly_sound(program)
     found = [] if is_sound else [(is_bad, Status.NAN_INPUT) for is_bad in _not_finite(program)]
     for limit in () if is_sound else program.stated[1:]:
         if not (limit.high - limit.low >= 0).all():  # which is also false for NaN, and for equal infinities
@@ -103,18 +103,30 @@ def _is_plainly_sound(program: Program) -> bool:
     if program.has_user_term or (entries.present is not None and not entries.present.any(-1).all()):
         return False
     score = f"objective.{entries.objective_traits.score}"
-    for name, value in program.problem.operands.items():
-        if value is None or name in BOX or name in OTHERS or holds_ids(name) or name.endswith(_ENDS):
-            continue
+    for name in _coefficients(program.problem.statement.names):
+        value = program.problem.operands[name]
+        assert value is not None
         # A score of -inf is padding. The largest of each shows a NaN as well.
         if not isfinite(value if isinstance(value, float) else value.amax() if name == score else value.sum()):
             return False
     terms = [entries.objective, *[limit.usage for limit in program.limits if not limit.is_linear]]
-    if not all(holds.all() for term in terms for holds, _ in term.requirements().values()):
+    if not all(
+        holds.item() if holds.numel() == 1 else holds.all()
+        for term in terms
+        for holds, _ in term.requirements().values()
+    ):
         return False
     low, high = program.ends()
     room = float((entries.ceiling - entries.floor).amin())  # a smooth term may be infinite where the bounds meet
-    return (room >= 0 if program.is_piecewise_quadratic else room > 0) and bool((high - low >= 0).all())
+    return (room >= 0 if program.is_piecewise_quadratic else room > 0) and (
+        not program.rows or float((high - low).amin()) >= 0
+    )
+
+
+@lru_cache(maxsize=1024)
+def _coefficients(names: tuple[str, ...]) -> list[str]:
+    """Return the operands that must be finite."""
+    return [name for name in names if not (name in (*BOX, *OTHERS) or holds_ids(name) or name.endswith(_ENDS))]
 
 
 def _totals_differ(program: Program) -> Tensor:

@@ -13,7 +13,7 @@ from torch_conrap.coupled import active, batches, certificate, separable, tolera
 from torch_conrap.coupled.active import rounds
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.expansion import Corner, Tangent, model_of, terms_of
-from torch_conrap.coupled.model import Field, Model, as_array
+from torch_conrap.coupled.model import Field, Model, Values, as_array
 from torch_conrap.coupled.program import Program
 from torch_conrap.errors import Status
 from torch_conrap.formulas.certificate import slope_size
@@ -30,21 +30,20 @@ _STATUSES = np.array([Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Statu
 
 def from_scratch(program: Program, answer: Answer) -> Answer:
     """Solve a piecewise quadratic program. Each entry starts on its first kink, or as near to 0 as it can."""
-    kinks = [kink.place for _, term in terms_of(program).values() for kink in term._kinks()[:1]]
-    return _exactly(program, answer, as_array(kinks[0]) if kinks else np.zeros(1), None)
+    model = model_of(program)
+    return _exactly(program, model, answer, model.first_kinks(), None)
 
 
 def from_point(program: Program, answer: Answer) -> Answer:
     """Solve from a point that shows about which bounds and rows bind."""
     if program.is_piecewise_quadratic:
-        return _exactly(program, answer, as_array(answer.x), as_array(answer.multiplier)[:, None])
+        return _exactly(program, model_of(program), answer, as_array(answer.x), as_array(answer.multiplier)[:, None])
     return _by_newton(program, answer)
 
 
-def _solved(program: Program, model: Model, x: Floats, multiplier: Floats | None) -> active.Result:
-    rows = program.ends()[0].shape[-1]
+def _solved(program: Program, model: Model, x: Values, multiplier: Floats | None) -> active.Result:
     return active.solve(
-        model, x, multiplier, rows, _allowance(model), tolerances.of_conflicts(program.problem.statement)
+        model, x, multiplier, program.rows, _allowance(model), tolerances.of_conflicts(program.problem.statement)
     )
 
 
@@ -60,10 +59,10 @@ def _as_answer(program: Program, earlier: Answer, found: active.Result, status: 
     return Answer(x, multiplier, statuses, earlier.iterations + steps)
 
 
-def _exactly(program: Program, answer: Answer, x: Floats, multiplier: Floats | None) -> Answer:
-    found = _solved(program, model_of(program), x, multiplier)
+def _exactly(program: Program, model: Model, answer: Answer, x: Values, multiplier: Floats | None) -> Answer:
+    found = _solved(program, model, x, multiplier)
     answer = _as_answer(program, answer, found, _STATUSES[found.outcome])
-    if rounds.HAS_RAY not in found.outcome:
+    if rounds.HAS_RAY not in found.outcome.tolist():
         return answer
     return batches.on_some(answer.status == Status.UNBOUNDED, _if_feasible, program, answer)
 

@@ -56,7 +56,7 @@ def outer_product(left: Tensor, right: Tensor, like: Tensor) -> Tensor:
 def nonzeros_of(matrices: Floats) -> tuple[Places, Places, Floats]:
     """Return the rows, the columns and the values of the places at which some matrix of a flat batch is not 0."""
     flat = matrices.reshape(len(matrices), -1)
-    (places,) = flat.any(0).nonzero()
+    places = np.flatnonzero(flat.any(0))
     return *np.divmod(places, matrices.shape[-1]), flat.take(places, 1)
 
 

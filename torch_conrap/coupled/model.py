@@ -110,14 +110,18 @@ class Model:
         """Add to the sparse places of ``P``, of which both triangles are given."""
         self._hessian += [(ones + one, others + other, values) for one in self.addends for other in self.addends]
 
+    def first_kinks(self) -> Values:
+        """Return where each entry's first piece ends, or 0 if it has no other."""
+        return np.asarray(self._of_pieces[Field.UPPER])[0] if self.pieces > 1 else 0.0
+
     def arrays(self) -> Arrays:
         """Return all that has been added."""
         vectors = np.zeros((self.count, len(Field), self.variables + self.rows))
         of_pieces = vectors[..., : self.pieces * self.length].reshape(self.count, len(Field), self.pieces, self.length)
         for field, value in self._of_pieces.items():
             of_pieces[:, field].swapaxes(0, 1)[...] = value
-        for part, blocks in ((vectors, self._of_variables), (vectors[..., self.variables :], self._of_rows)):
-            for places, fields in blocks:
+        for part, stretches in ((vectors, self._of_variables), (vectors[..., self.variables :], self._of_rows)):
+            for places, fields in stretches:
                 for field, value in fields.items():
                     part[:, field, places] = value
         blocks = [*self._hessian, *self._coefficients]

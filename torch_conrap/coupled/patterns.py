@@ -80,8 +80,23 @@ class Groups(Partition):
 
     def __init__(self, ids: Tensor, count: int) -> None:
         super().__init__(ids.shape[0], count)
-        self.ids = ids.remainder(count + 1)
-        self.members = self.ids.bincount(minlength=count + 1)[:-1] if is_plain_eager(ids) else None
+        self.given = ids
+        self._ids: Tensor | None = None
+        self._members: Tensor | None = None
+
+    @property
+    def ids(self) -> Tensor:
+        """The segment of each entry."""
+        if self._ids is None:
+            self._ids = self.given.remainder(self.count + 1)
+        return self._ids
+
+    @property
+    def members(self) -> Tensor | None:
+        """The size of each group, if that can be read."""
+        if self._members is None and is_plain_eager(self.given):
+            self._members = self.ids.bincount(minlength=self.count + 1)[:-1]
+        return self._members
 
     def sum(self, value: Tensor) -> Tensor:
         if value.shape[-1] == 1 and self.members is not None:
@@ -101,8 +116,8 @@ class Groups(Partition):
         return picked(torch.cat([value, value.new_zeros((*value.shape[:-1], 1))], -1), self.ids)
 
     def write(self, model: Model, first: int, rates: Floats | None, *, is_sparse: bool) -> None:
-        ids = self.ids.numpy(force=True)
-        (members,) = (ids < self.count).nonzero()
+        ids = self.given.numpy(force=True)
+        (members,) = (ids >= 0).nonzero()
         model.add_terms(ids[members] + first, members, 1.0, rates)
 
 

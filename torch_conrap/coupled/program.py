@@ -53,15 +53,22 @@ class Constraint:
         self.caption = caption
         self.pattern = pattern
         self.low, self.high = low, high
-        self.usage = problem.term(role)
-        self.is_linear = type(self.usage) is Linear
+        self.is_linear = problem.statement.maker(role) is Linear
+        self._usage: Term | None = None
         self.weights: Tensor | None = None  # None stands for 1
-        if self.is_linear and not traits_of(self.usage).is_identity:
-            weights = sanitised(self.usage.parameters()["linear"])
+        if self.is_linear and not is_one(problem.operands[f"{role}.linear"]):
+            weights = sanitised(problem.named(f"{role}.linear"))
             mask = problem.optional("mask")
             self.weights = weights if mask is None else torch.where(mask, weights, 0.0)
         self._entries: Entries | None = None
         self._rates: Jacobian | None = None
+
+    @property
+    def usage(self) -> Term:
+        """The term that the rows add up. A linear one is seldom needed."""
+        if self._usage is None:
+            self._usage = self.problem.term(self.role)
+        return self._usage
 
     def entries(self, box: Entries) -> Entries:
         """Return the entries of ``box``, which is the program's, with this limit's usage."""
@@ -122,6 +129,7 @@ class Program:
         self.limits = [limit for limit in self.stated if limit.pattern.count] or [self.budget]
         for limit in self.limits:
             self.entries = self.entries if limit.is_linear else self.entries.in_domain_of(limit.usage)
+        self.rows = sum([limit.pattern.count for limit in self.limits])
         self.inner = self.budget
         for limit in self.limits:
             has_no_more_rows = pytorch_state.surely_at_most(limit.pattern.count, self.inner.pattern.count)
@@ -152,7 +160,7 @@ class Program:
 
     def size(self) -> int:
         """Return the number of entries and rows."""
-        return self.length + sum([limit.pattern.count for limit in self.limits])
+        return self.length + self.rows
 
     def is_small(self) -> bool:
         """Tell whether the active set takes less time for the whole batch than a few tensor operations do."""
@@ -161,18 +169,18 @@ class Program:
     def is_warm(self) -> bool:
         """Tell whether a warm start holds a point as well as its multipliers."""
         given = self.problem.operands["warm_start"]
-        return isinstance(given, Tensor) and given.shape[-1] > self.ends()[0].shape[-1] + 1
+        return isinstance(given, Tensor) and given.shape[-1] > self.rows + 1
 
     def start(self) -> Start:
-        """Return the warm start of a flat batch, with zeros for what it lacks or has no valid value for."""
+        """Return the warm start of a flat batch, or zeros. A multiplier for an end that is not there is 0 too."""
         low, high = self.ends()
         given = self.problem.operands["warm_start"]
         if not isinstance(given, Tensor) or given.shape[-1] == 1:
             return Start(low.new_zeros(self.problem.shape), torch.zeros_like(low))
-        given = sanitised(given).expand(self.count, -1)
-        guess = self.without_budget_slot(given)[:, : low.shape[-1]]
+        given = given.nan_to_num(0.0, 0.0, 0.0).expand(self.count, -1)
+        guess = self.without_budget_slot(given)[:, : self.rows]
         x = given[:, -self.length :] if self.is_warm() else low.new_zeros(self.problem.shape)
-        return Start(x, guess * torch.where(guess > 0, high, low).isfinite())
+        return Start(x, guess.masked_fill(torch.where(guess > 0, high, low).isinf(), 0.0))
 
     def take(self, rows: Tensor) -> "Program":
         """Return some problems of a flat batch."""
@@ -188,8 +196,11 @@ class Program:
             self._ends = self._ends or self.ends(self.limits)
             return self._ends
         batch = self.problem.shape[:-1]
-        low = patterns.joined([limit.low.expand(*batch, -1) for limit in limits])
-        return low, patterns.joined([limit.high.expand(*batch, -1) for limit in limits])
+        low, high = (
+            patterns.joined([end if end.shape[:-1] == batch else end.expand(*batch, -1) for end in side])
+            for side in ([limit.low for limit in limits], [limit.high for limit in limits])
+        )
+        return low, high
 
     def totals(self, x: Tensor, limits: Sequence[Constraint] | None = None) -> Tensor:
         """Return the usage in each row."""
@@ -250,8 +261,17 @@ def largest(value: Tensor) -> Tensor:
 
 def sanitised(value: Tensor) -> Tensor:
     """Return zeros in place of what is not finite. That is either masked out, or has failed its problem."""
-    is_known = pytorch_state.is_plain_eager(value) and value.is_cpu and isfinite(value.detach().sum())
+    is_known = (
+        pytorch_state.is_plain_eager(value)
+        and value.is_cpu
+        and isfinite((value.detach() if value.requires_grad else value).sum())
+    )
     return value if is_known else finite_or(value, 0.0)
+
+
+def is_one(operand: Operand) -> bool:
+    """Tell whether an operand is the number 1."""
+    return isinstance(operand, float) and operand == 1
 
 
 def has_budget(problem: Problem) -> bool:
@@ -279,7 +299,8 @@ def _matrix_of(problem: Problem, coupling: Coupling) -> matrices.Matrix | None:
 
 def _budget_of(problem: Problem) -> Constraint:
     count = int(has_budget(problem))
-    ends = certificate.ends_of(problem.named("budget")[..., :count], problem.statement.sense)
+    budget = problem.named("budget")
+    ends = certificate.ends_of(budget, problem.statement.sense) if count else [budget[..., :0]] * 2
     return Constraint(problem, BUDGET, Caption(), Partition(problem.shape[-1], count), *ends)
 
 

@@ -45,11 +45,11 @@ def answer_of(problem: Problem) -> Answer:
     with torch.inference_mode() if problem.statement.can_compile() else torch.no_grad():
         parts = [minimise(chunk) for _, chunk in batches.chunks(problem, is_left)]
     fields = [torch.cat(own) for own in zip(*parts, strict=True)]  # copies, which autograd can keep
-    if first is None:
-        x, multiplier, status, steps = [
-            own.view(*problem.shape[:-1], own.shape[-1]).to(problem.device) for own in fields
-        ]
-        return Answer(x.to(problem.statement.dtype), multiplier.to(problem.statement.dtype), status, steps)
+    if first is None and problem.statement.dtype == torch.float64:
+        return Answer(*[own.view(*problem.shape[:-1], own.shape[-1]) for own in fields])
+    if first is None:  # on a device without that type
+        first = problem.empty_answer()
+        return Answer(*[field.copy_(own.view(field.shape)) for field, own in zip(first, fields, strict=True)])
     for field, own in zip(first, fields, strict=True):
         field[is_left] = own
     return first
@@ -103,8 +103,7 @@ def _solve(program: Program, answer: Answer) -> Answer:
     method = table.method_for(reduced)
     if method is not table.ENGINE:
         answer = _attempt(method, reduced, answer)
-    if method is table.ENGINE or answer.status.any():
-        answer = batches.on_unsolved(_by_engine, reduced, answer)
+    answer = batches.on_unsolved(_by_engine, reduced, answer)
     for restore in steps:
         answer = restore(answer)
     return answer

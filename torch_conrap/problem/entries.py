@@ -181,6 +181,8 @@ class Entries:
 
     def in_domain_of(self, term: Term) -> "Entries":
         """Return the entries with their box narrowed to the domain of one more term."""
+        if all([isinstance(end, float) and abs(end) == inf for end in term.domain()]):  # noqa: C419
+            return self
         entries = copy(self)
         entries._ends = {}
         entries._narrow(term)

@@ -61,15 +61,15 @@ class Problem:
         """Return the problem with some operands replaced."""
         return Problem(self.statement, {**self.operands, **changes}, self.layout)
 
-    def refilled(self, operands: dict[str, Operand]) -> "Problem":
-        """Return the problem with other operands of the same shapes. This is several times faster."""
+    def refilled(self, operands: dict[str, Operand], flat: tuple[int, int] | None = None) -> "Problem":
+        """Return the problem with other operands of the same shapes, or of a ``flat`` one. This is much faster."""
         other = Problem.__new__(Problem)
         other.statement = self.statement
         other.operands = operands
         other.layout = self.layout
         other.device = self.device
-        other.shape = self.shape
-        other.per_problem_shape = self.per_problem_shape
+        other.shape = flat or self.shape
+        other.per_problem_shape = self.per_problem_shape if flat is None else (flat[0], 1)
         return other
 
     def anonymous(self) -> "Problem":
@@ -185,5 +185,7 @@ def filled(count: int, dtype: torch.dtype, device: torch.device, number: float) 
 
 def widened(value: Tensor) -> Tensor:
     """Return a tensor in float64 if it is floating, and on the CPU if its device has no such type."""
+    if value.dtype == torch.float64:
+        return value
     value = value if widest_float(value.device) == torch.float64 else value.cpu()
     return value.double() if value.is_floating_point() else value

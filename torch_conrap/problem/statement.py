@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import torch
 
-from torch_conrap.problem.coupling import Coupling, role_of
+from torch_conrap.problem.coupling import Coupling
 from torch_conrap.terms import Linear
 from torch_conrap.terms.base import Maker, Term, can_compile
 
@@ -50,7 +50,8 @@ class Statement(NamedTuple):
 
     def parameters(self, role: str) -> list[str]:
         """Return the names of the operands that are parameters of the term in a role, such as ``"objective"``."""
-        return [name for name in self.names if name.startswith(role + ".")]
+        prefix = role + "."
+        return [name for name in self.names if name.startswith(prefix)]
 
     def differentiable(self) -> list[str]:
         """Return the names of the operands that have a value per entry and can have a gradient."""
@@ -65,7 +66,7 @@ class Statement(NamedTuple):
         """Return what makes the term in a role."""
         if self.coupling is None or role in ("objective", "usage"):
             return self.objective if role == "objective" else self.usage
-        return next(limit.usage for at, limit in enumerate(self.coupling.limits) if role_of(at) == role)
+        return self.coupling.limits[int(role[len("limits[") : -1])].usage
 
 
 _FIELDS = Statement._fields

@@ -10,7 +10,7 @@ from torch_conrap.backends.cpu.loops import Floats, Places
 from torch_conrap.coupled.active import inverse, rounds
 from torch_conrap.coupled.active.factors import Factors
 from torch_conrap.coupled.active.path import SCALARS
-from torch_conrap.coupled.model import Field, Model
+from torch_conrap.coupled.model import Field, Model, Values
 
 # The inverse is rebuilt when it has this many terms, or as many nonzeros as so many full ones and some more.
 _MOST_TERMS = 512
@@ -40,7 +40,7 @@ class Result(NamedTuple):
         return np.take_along_axis(slopes, passed, 1)[:, 0]
 
 
-def solve(model: Model, x: Floats, multiplier: Floats | None, rows: int, allowance: int, rounding: float) -> Result:
+def solve(model: Model, x: Values, multiplier: Floats | None, rows: int, allowance: int, rounding: float) -> Result:
     """Change the basis at most ``allowance`` times. With a ``multiplier`` for the first ``rows``, the point shows it.
 
     Rows may conflict by ``rounding`` of their size.

@@ -109,7 +109,7 @@ def _exactly(adjoint: _Adjoint, _: _Found | None) -> _Found:
 
 def _in_least_squares(adjoint: _Adjoint, _: _Found) -> _Found:
     """Solve without the part of the right-hand side that lies along a tie, so that tied entries move alike."""
-    system, _ = adjoint.regularised()
+    system = adjoint.regularised()[0]
     right = adjoint.right
     # That part is what only the regularisation resists.
     unmet = adjoint.system.residual(right, exact.solve(system, right)[0])

@@ -11,7 +11,7 @@ from torch_conrap.coupled.certificate import Lagrangian
 from torch_conrap.coupled.engine import quadratic, successive
 from torch_conrap.coupled.expansion import Usage, with_rows
 from torch_conrap.coupled.matrices import dot
-from torch_conrap.coupled.model import Field, as_array
+from torch_conrap.coupled.model import Field, Values, as_array
 from torch_conrap.coupled.patterns import Jacobian, Stack, rows_of
 from torch_conrap.coupled.program import Program, largest
 from torch_conrap.coupled.tolerances import ENGINE_NOISE
@@ -107,7 +107,11 @@ def has_ray(program: Program) -> Tensor:
     slight = tolerances.TOKEN_PRICE * torch.where(cost_size > ENGINE_NOISE**2, cost_size, 1.0) / unit
     left, right = objective.slopes[0] + slight * falls[0], objective.slopes[1] - slight * falls[1]
     ends = [torch.where(end.isfinite(), 0.0, end) for end in program.ends()]
-    box = {Field.LOWER: pieces(-unit, 0 * unit), Field.UPPER: pieces(0 * unit, unit), Field.OFFSET: pieces(left, right)}
+    box: dict[Field, Values] = {
+        Field.LOWER: pieces(-unit, 0 * unit),
+        Field.UPPER: pieces(0 * unit, unit),
+        Field.OFFSET: pieces(left, right),
+    }
     own = [Usage(pieces(*each.slopes)) for each in usages]
     own = [
         Usage(as_array(entries.keep(usage.slopes[0]))) if limit.is_linear else each

@@ -26,12 +26,13 @@ def minimise(model: Model, *, snaps: bool = False) -> tuple[Floats, Floats, Plac
     vectors, firsts, seconds, values = model.arrays()
     count = model.variables
     is_row = firsts >= count
+    places = np.arange(count)
     found = []
     with np.errstate(all="ignore"):
         for at, (lower, upper, offset, _, curvature, centre, anchor, _) in enumerate(vectors):
             own = values[at % len(values)]
             matrix = _nonzeros(firsts - count, seconds, own * is_row)
-            blocks = [_nonzeros(firsts, seconds, own * ~is_row), _nonzeros(*[np.arange(count)] * 2, curvature[:count])]
+            blocks = [_nonzeros(firsts, seconds, own * ~is_row), _nonzeros(places, places, curvature[:count])]
             if model.dense is not None:
                 ones, others, dense = nonzeros_of(model.dense[at % len(model.dense), None])
                 blocks.append((ones + model.addends[0], others + model.addends[0], dense[0]))
@@ -41,8 +42,8 @@ def minimise(model: Model, *, snaps: bool = False) -> tuple[Floats, Floats, Plac
             ends = [linear, lower[:count], upper[:count], lower[count:] - constant, upper[count:] - constant]
             variables, multiplier, iterations = _solve(hessian, matrix, ends, snaps=snaps)
             found.append((_entries(model, variables, anchor), multiplier, iterations))
-    x, multiplier, iterations = map(np.stack, zip(*found, strict=True))
-    return x, multiplier, iterations
+    x, multipliers, steps = map(np.stack, zip(*found, strict=True))
+    return x, multipliers, steps
 
 
 def _entries(model: Model, variables: Floats, anchor: Floats) -> Floats:

@@ -30,7 +30,7 @@ def solve(system: System, right: Pair) -> tuple[Pair, Tensor]:
     model = with_rows(program, 1, fields, [Usage(rate) for rate in rates], ends, is_sparse=False)
     if program.matrix is not None:
         program.matrix.write(model)
-    found = active.solve(model, np.zeros(1), None, binds.shape[-1], 0, tolerances.EXACT)
+    found = active.solve(model, 0.0, None, binds.shape[-1], 0, tolerances.EXACT)
     is_lost = ~np.isfinite(load.sum(-1, keepdims=True) + np.where(binds, of_rows, 0.0).sum(-1, keepdims=True))
     v, nu = np.where(is_lost & is_free, np.nan, found.x), np.where(is_lost & binds, np.nan, found.multiplier[:, 0])
     fields_found = v, nu, is_lost | (found.outcome[:, None] == SOLVED)
