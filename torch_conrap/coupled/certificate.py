@@ -54,7 +54,8 @@ def reach(program: Program, x: Tensor, sizes: Tensor) -> Tensor:
 def keeps_digits(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
     """Tell where a response is stationary though the multipliers that make up each price may cancel."""
     entries = program.entries
-    if entries.objective_traits.score and all(limit.is_linear and limit.weights is None for limit in program.limits):
+    are_plain_sums = all(limit.is_linear and limit.weights is None for limit in program.limits)
+    if entries.objective_traits.score and are_plain_sums and program.matrix is None:
         extent = largest(x.abs())  # such a term is as curved for one entry as for any other
         own = extent / entries.objective.compliance(extent)
         is_plain = epsilon(x) * largest(multiplier.abs()) <= tolerances.EXACT * tolerances.COUNTED_CANCELLATION * own

@@ -17,8 +17,11 @@ from torch_conrap.problem.problem import Answer
 
 # Newton's method factors the outer rows in each step. With more than these, or than entries, the engine is faster.
 _MOST_OUTER_ROWS = 256
-# With up to this many entries and rows, the active set beats the engine and gradient steps.
-_SMALL_PROBLEM = 512
+# With up to this many entries and rows, the active set beats the engine.
+_BEFORE_THE_ENGINE = 512
+# It beats gradient steps up to this many, and until the cubes of those numbers add up to this over a batch.
+_IN_ANY_BATCH = 160
+_BEFORE_STEPS = 2**25
 
 
 class Method(NamedTuple):
@@ -38,7 +41,8 @@ def _gated(propose: Callable[[Program, Answer], Proposal], program: Program, ans
     """Let a method propose a point. Unless the certificate passes that as it is, the active set takes it on."""
     found = propose(program, answer)
     passes = found.residual <= tolerances.of_rows(program.problem.statement)
-    if program.outer and program.forest is None and passes.any():  # or else each entry has responded to one price
+    has_one_price = program.matrix is None and (not program.outer or program.forest is not None)
+    if not has_one_price and passes.any():
         passes = passes & certificate.keeps_digits(program, found.x, found.multiplier)
     status = answer.status.masked_fill(passes, Status.OPTIMAL).masked_fill(found.is_infeasible, Status.INFEASIBLE)
     answer = Answer(found.x, found.multiplier, status, answer.iterations + found.steps)
@@ -72,13 +76,19 @@ def _has_few_factors(program: Program) -> bool:
 
 
 def _suits_the_active_set(program: Program) -> bool:
-    if not program.is_piecewise_quadratic:
-        return False
-    if program.is_small():
-        return True
+    """Tell whether it beats the method below that applies, even if every entry turns out to be free."""
+    if not program.is_piecewise_quadratic or program.is_small():
+        return program.is_piecewise_quadratic
     if _is_plan(program) or _is_nested(program) or _is_curved(program):
         return False
-    return program.is_warm() or program.size() <= _SMALL_PROBLEM
+    size = program.size()
+    if program.is_warm() or not _takes_steps(program):
+        return program.is_warm() or size <= _BEFORE_THE_ENGINE
+    return not _has_few_factors(program) and (size <= _IN_ANY_BATCH or program.count * size**3 <= _BEFORE_STEPS)
+
+
+def _takes_steps(program: Program) -> bool:
+    return program.matrix is not None and _has_few_rows(program)
 
 
 def _is_named(program: Program) -> bool:
@@ -112,7 +122,7 @@ METHODS = (
     Method("the search for multipliers and factors", _has_few_factors, partial(_gated, _search_with_factors)),
     Method(
         "gradient steps",
-        lambda own: own.matrix is not None and _has_few_rows(own),
+        _takes_steps,
         partial(_gated, partial(gradient_steps.minimise, gradient_steps.STEPS)),
     ),
     ENGINE,

@@ -41,7 +41,7 @@ def minimise(
     last = batches.until_done(newton.step, dual, newton.begin(dual, pad(outer, (0, dual.factors)), nothing, zero))
     x, inner, status = last.line.response
     multiplier = program.merged(inner, last.line.start[:, : outer.shape[-1]])
-    residual = last.line.residual.masked_fill((last.line.trusted_reach < 0) | (program.matrix is not None), inf)
+    residual = last.line.residual.masked_fill(last.line.trusted_reach < 0, inf)
     return Proposal(x, multiplier, last.sweeps.long(), residual, status == Status.INFEASIBLE)
 
 
