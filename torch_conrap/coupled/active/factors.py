@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from torch_conrap.backends.cpu.loops import Floats, Places
 from torch_conrap.coupled.active.inverse import Inverse
@@ -22,6 +23,9 @@ _PIVOT_THRESHOLD = 0.01
 _LAST_RESORT = 2.0**-40
 # From this share of nonzeros on, LAPACK is the faster.
 _DENSE_SHARE = 0.1
+# To eliminate a variable takes the square of its number of rows.
+_SHORT_COLUMN = 64
+_NO_BLOCK = np.empty((0, 0))
 
 Solver = Callable[[Floats], Floats]
 
@@ -56,31 +60,73 @@ def _factored(matrix: Matrix, basis: Places) -> tuple[Floats, Solver, Floats]:
     numbers[basis] = places = np.arange(size)
     starts = matrix.starts[: matrix.size + 1]
     rows, columns = numbers[matrix.places[: starts[-1]]], numbers.repeat(np.diff(starts))
-    (kept,) = ((rows | columns) >= 0).nonzero()
+    (kept,) = (((rows | columns) >= 0) & (rows != columns)).nonzero()
     rows, columns, values = rows[kept], columns[kept], matrix.values[kept]
     scale = _scales(matrix, basis, variables, rows, columns, values)
     values = values * scale[rows] * scale[columns]
     # The nudge leaves no pivot at exactly 0, so that a dependent column shows as a small one.
-    diagonal = matrix.curvature[basis] * scale * scale + np.where(places < variables, NUDGE, -NUDGE)
-    rows, columns, values = np.append(rows, places), np.append(columns, places), np.append(values, diagonal)
-
+    diagonal = matrix.diagonal[basis] * scale * scale + np.where(places < variables, NUDGE, -NUDGE)
     coupled = int(basis.searchsorted(matrix.pieces * matrix.length * matrix.is_dense))
+    is_pivot = (diagonal > _PIVOT_THRESHOLD) & (np.bincount(columns, minlength=size) <= _SHORT_COLUMN)
+    is_pivot[columns[rows < variables]] = False
+    if not coupled and 2 * is_pivot.sum() > size:
+        return scale, *_after_elimination(rows, columns, values, diagonal, is_pivot)
+
+    rows, columns, values = np.append(rows, places), np.append(columns, places), np.append(values, diagonal)
     entries = basis[:coupled] % matrix.length
-    block = np.empty((0, 0))
+    block = _NO_BLOCK
     if coupled:
         block = matrix.dense[: matrix.length**2].reshape(matrix.length, -1).take(entries, 0).take(entries, 1)
         block *= scale[:coupled]
         block *= scale[:coupled, None]
+        np.fill_diagonal(block, 0.0)
+    return scale, *_by_lu(rows, columns, values, size, block)
+
+
+def _after_elimination(
+    rows: Places, columns: Places, values: Floats, diagonal: Floats, is_pivot: NDArray[np.bool_]
+) -> tuple[Solver, Floats]:
+    """Eliminate the curved variables that only rows tie to others. Among a plan's, SuperLU finds no good order."""
+    from scipy.sparse import csr_array
+
+    first, rest = np.flatnonzero(is_pivot), np.flatnonzero(~is_pivot)
+    numbers = np.where(is_pivot, is_pivot.cumsum(), (~is_pivot).cumsum()) - 1
+    is_tie = is_pivot[columns]
+    starts = numbers[columns[is_tie]].searchsorted(np.arange(len(first) + 1))
+    ties = csr_array((values[is_tie], numbers[rows[is_tie]], starts), shape=(len(first), len(rest)))
+    weighted = csr_array((ties.data / diagonal[first].repeat(np.diff(starts)), ties.indices, starts), shape=ties.shape)
+    taken = (ties.T @ weighted).tocoo()
+    is_left = ~is_tie & ~is_pivot[rows]
+    places = np.arange(len(rest))
+    solver, pivots = _by_lu(
+        np.concatenate([numbers[rows[is_left]], places, taken.row]),
+        np.concatenate([numbers[columns[is_left]], places, taken.col]),
+        np.concatenate([values[is_left], diagonal[rest] - NUDGE * taken.diagonal(), -taken.data]),
+        len(rest),
+        _NO_BLOCK,
+    )
+
+    def solve(right: Floats) -> Floats:
+        result = np.empty_like(right)
+        result[rest] = solver(right[rest] - right[first] @ weighted)
+        result[first] = (right[first] - ties @ result[rest]) / diagonal[first]
+        return result
+
+    sizes = diagonal.copy()
+    sizes[rest] = pivots
+    return solve, sizes
+
+
+def _by_lu(rows: Places, columns: Places, values: Floats, size: int, block: Floats) -> tuple[Solver, Floats]:
+    """Factor some sparse places plus a dense ``block`` at the top left."""
     if len(values) + block.size >= _DENSE_SHARE * size * size:
-        whole = np.zeros((size, size))
-        whole[:coupled, :coupled] = block
-        np.add.at(whole, (rows, columns), values)
-        return scale, *_by_lapack(whole)
-    if coupled:
-        ones, others = block.nonzero()
-        rows, columns = np.append(rows, ones), np.append(columns, others)
-        values = np.append(values, block[ones, others])
-    return scale, *_by_superlu(rows, columns, values, size)
+        whole = (
+            np.bincount(rows * size + columns, values, size * size).astype(np.float64, copy=False).reshape(size, size)
+        )
+        whole[: len(block), : len(block)] += block
+        return _by_lapack(whole)
+    ones, others = block.nonzero()
+    return _by_superlu(np.append(rows, ones), np.append(columns, others), np.append(values, block[ones, others]), size)
 
 
 def _scales(matrix: Matrix, basis: Places, variables: int, rows: Places, columns: Places, values: Floats) -> Floats:
@@ -130,7 +176,10 @@ def _by_superlu(rows: Places, columns: Places, values: Floats, size: int) -> tup
 
     weights = np.where(np.bincount(rows, minlength=size) > 10 * size**0.5, _LAST_RESORT, 1.0)
     whole = compressed(rows, columns, values * weights[rows], (size, size))
-    lu = splu(whole, diag_pivot_thresh=_PIVOT_THRESHOLD, relax=1, panel_size=1)
+    try:
+        lu = splu(whole, diag_pivot_thresh=_PIVOT_THRESHOLD, relax=1, panel_size=1)
+    except RuntimeError:  # a pivot of exactly 0, of which it does not say which
+        return np.zeros_like, np.zeros(size)
     pivots = np.abs(lu.U.diagonal())
     pivots[lu.perm_r] /= weights
     return lambda right: lu.solve(weights * right), pivots[lu.perm_c]

@@ -24,7 +24,8 @@ from torch_conrap.coupled.active.path import (
 )
 from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure
 from torch_conrap.coupled.active.rays import is_proof
-from torch_conrap.coupled.tolerances import FAR_TIE, MOST_CANCELLATION, NOISE
+from torch_conrap.coupled.active.start import drop_idle, is_far, place, snap
+from torch_conrap.coupled.tolerances import MOST_CANCELLATION, NOISE
 
 # What is found of a problem.
 SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
@@ -149,7 +150,7 @@ def run(jobs: list[Job]) -> int:
         point = Point(state, state[size:], state[2 * size :], job.x[problem * job.length :])
         assemble(matrix, Coordinates(job.stored, job.firsts, job.seconds, job.values[problem * job.value_stride :]))
         balance(matrix)
-        _start(matrix, data, point, ids, job.is_warm)
+        place(matrix, data, point, ids, job.is_warm)
         path.scalars[STEPS] = 0.0
 
         outcome, ending = STUCK, NEEDS_REBUILD
@@ -169,17 +170,19 @@ def run(jobs: list[Job]) -> int:
             drops = (
                 may_drop
                 and (worst <= 1 or (is_idle and rounds >= _PATIENCE))
-                and (cancellation > most_cancellation or _is_far(matrix, data, point, margins))
+                and (cancellation > most_cancellation or is_far(matrix, data, point, margins))
             )
             if worst <= 1 and not drops:
                 outcome = SOLVED
                 break
+            if rounds == 0 and job.is_warm and snap(matrix, data, point, margins, ids):
+                continue
             if ending == NEEDS_REBUILD:
                 rebuild(matrix, inverse, ids, one, other)
             if worst == inf or inverse.counters[IS_INTERRUPTED] or (ending == OUT_OF_STEPS and job.allowance):
                 break
             if drops:
-                _drop_idle(matrix, inverse, data, point, margins)
+                drop_idle(matrix, inverse, data, point, margins)
                 ending, may_drop = ARRIVED, False
                 continue
             before = path.scalars[STEPS]
@@ -197,46 +200,3 @@ def run(jobs: list[Job]) -> int:
             state[3 * size + unknown] = margins.dual[unknown]
         job.results[2 + 2 * problem] = outcome
         job.results[3 + 2 * problem] = int(path.scalars[STEPS])
-
-
-def _start(matrix: Matrix, data: Vectors, point: Point, is_wanted: Places, is_warm: int) -> None:
-    """Put the entries into their pieces, and guess the basis."""
-    for piece in range(matrix.pieces):
-        for entry in range(matrix.length):
-            point.value[piece * matrix.length + entry] = point.x[entry]
-            point.rest[piece * matrix.length + entry] = 0.0
-    for at in range(matrix.size):
-        lower, upper, value = data.lower[at], data.upper[at], point.value[at]
-        if not abs(value) < inf:
-            value = 0.0
-        if at < matrix.variables:
-            value = min(max(value, lower), upper)
-            is_wanted[at] = lower < value < upper and (is_warm > 0 or -lower == upper == inf)
-        else:
-            value = value if abs(upper if value > 0 else lower) < inf else 0.0
-            is_wanted[at] = lower == upper or value != 0
-        if value != point.value[at]:
-            point.value[at], point.rest[at] = value, 0.0
-
-
-def _is_far(matrix: Matrix, data: Vectors, point: Point, margins: Margins) -> bool:
-    """Tell whether some variable is far larger than the ends call for, as when a huge number stands for no bound."""
-    largest = asked = 0.0
-    for at in range(matrix.size):
-        is_variable, dual = at < matrix.variables, margins.dual[at]
-        end = max(data.lower[at], -data.upper[at])
-        if abs(dual) > (margins.tolerance[at] if is_variable else 0.0):
-            end = abs(data.upper[at] if dual > 0 else data.lower[at])
-        asked = max(asked, end / matrix.unit[at] if is_variable else end * matrix.unit[at])
-        if is_variable and data.curvature[at] == 0:
-            largest = max(largest, abs(point.value[at]) / matrix.unit[at])
-    return largest > FAR_TIE * asked
-
-
-def _drop_idle(matrix: Matrix, inverse: Inverse, data: Vectors, point: Point, margins: Margins) -> None:
-    """Put as near to 0 as it can be what is not basic, and is not held by its slope either."""
-    for at in range(matrix.size):
-        if not inverse.is_basic[at] and at >= matrix.variables:
-            point.value[at] = point.rest[at] = 0.0
-        elif not inverse.is_basic[at] and abs(margins.dual[at]) <= margins.tolerance[at]:
-            point.value[at], point.rest[at] = min(max(0.0, data.lower[at]), data.upper[at]), 0.0

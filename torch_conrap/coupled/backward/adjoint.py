@@ -107,9 +107,11 @@ def _exactly(adjoint: _Adjoint, _: _Found | None) -> _Found:
     return batches.on_some(~found.is_exact, _in_least_squares, adjoint, found)
 
 
-def _in_least_squares(adjoint: _Adjoint, _: _Found) -> _Found:
+def _in_least_squares(adjoint: _Adjoint, found: _Found) -> _Found:
     """Solve without the part of the right-hand side that lies along a tie, so that tied entries move alike."""
     system = adjoint.regularised()[0]
+    if system is adjoint.system:
+        return found
     right = adjoint.right
     # That part is what only the regularisation resists.
     unmet = adjoint.system.residual(right, exact.solve(system, right)[0])
