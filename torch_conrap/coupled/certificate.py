@@ -111,10 +111,15 @@ class Lagrangian:
         extent = x.abs() + finite_or(reach(program, x, torch.where(is_binding, sizes, inf)), 0.0)
         own, size = self._slope_sizes(extent, rates)
         least = _least_positive(own)
-        counted = finite_or(tolerances.counted(size, own + least), 0.0)
+        share = 1.0 if is_proof else 1 / tolerances.LARGE_MULTIPLIER  # so that an error shows at about its own size
+        counted = finite_or(tolerances.counted(size, share * (own + least)), 0.0)
         # With no cost of its own, an entry's terms may all be rounding.
         counted = torch.where((own == 0) & (least < inf), counted + least, counted)
-        doubt = (-1 if is_proof else 1) * 2 * epsilon(x) * (size - counted).clamp(min=0.0)
+        if is_proof:
+            doubt = -2 * epsilon(x) * (size - counted).clamp(min=0.0)
+        else:  # a multiplier is rounded to one float, but only a cost that is paid explains a huge one
+            explained = tolerances.MOST_CANCELLATION * largest(torch.where(x == 0, 0.0, own))
+            doubt = tolerances.NOISE * (torch.minimum(size, explained) - counted).clamp(min=0.0)
         of_slopes = certificate.slope_residual(
             self.entries, x, self.slope_below - doubt, self.slope_above + doubt, counted
         )
