@@ -12,7 +12,7 @@ from torch_conrap.backends.cpu.loops import Floats, Places
 _GEOMETRIC_SWEEPS = 4
 _SWEEPS = 2
 # Coefficients that differ by less than this need only the second kind.
-_WIDE = 2.0**20
+_WIDE = 2.0**26
 
 
 class Matrix(NamedTuple):
@@ -73,20 +73,26 @@ def assemble(matrix: Matrix, given: Coordinates) -> None:
             diagonal[piece * matrix.length + entry] += matrix.dense[entry * (matrix.length + 1)]
 
 
-def balance(matrix: Matrix) -> None:
+def balance(matrix: Matrix, largest: Floats) -> None:
     """Find the units. They do not depend on the costs, unless a variable is in no row."""
     unit, variables = matrix.unit, matrix.variables
     fill(unit, matrix.size, 1.0)
     least, most = inf, 0.0
-    for at in range(matrix.starts[variables], matrix.starts[matrix.size]):
-        least, most = min(least, abs(matrix.values[at])), max(most, abs(matrix.values[at]))
+    fill(largest, matrix.size, 0.0)
+    for row in range(variables, matrix.size):
+        for at in range(matrix.starts[row], matrix.starts[row + 1]):
+            size, variable = abs(matrix.values[at]), matrix.places[at]
+            least, most = min(least, size), max(most, size)
+            largest[row], largest[variable] = max(largest[row], size), max(largest[variable], size)
     for sweep in range(0 if most > _WIDE * least else _GEOMETRIC_SWEEPS, _GEOMETRIC_SWEEPS + _SWEEPS):
         is_geometric = sweep < _GEOMETRIC_SWEEPS
         for unknown in range(matrix.size - 1, -1, -1):
             total = count = 0.0
             for at in range(matrix.starts[unknown], matrix.starts[unknown + 1]):
-                if unknown >= variables or matrix.places[at] >= variables:
-                    size = abs(matrix.values[at]) * unit[matrix.places[at]]
+                other, size = matrix.places[at], abs(matrix.values[at])
+                # What is tiny in both its row and its column says nothing of their units.
+                if max(unknown, other) >= variables and size * _WIDE > min(largest[unknown], largest[other]):
+                    size *= unit[other]
                     total += log(size) if is_geometric else size
                     count += 1
             unit[unknown] = -1.0 if count == 0 else exp(-total / count) if is_geometric else count / total

@@ -12,7 +12,10 @@ from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors
 from torch_conrap.coupled.tolerances import EXACT, NEXT_TO_NOTHING, STALL
 
 
-def is_proof(
+PROOF, SHIFTED, IN_VAIN = range(3)
+
+
+def judge(
     matrix: Matrix,
     data: Vectors,
     point: Point,
@@ -22,7 +25,7 @@ def is_proof(
     spare: Direction,
     is_primal: bool,
     of_rows: float,
-) -> bool:
+) -> int:
     """Tell whether a ray gains more than rounding. If not, shift its gain into the sums along it, by their sizes.
 
     The gain must show both at the point, where an error of the ray costs little, and in the data alone.
@@ -62,11 +65,13 @@ def is_proof(
         elif abs(data.upper[at] if rate > 0 else data.lower[at]) < inf:
             in_data = -inf
     if is_flat and min(at_point - STALL * error, in_data) > doubt:
-        return True
-    for at in range(matrix.size if 0 < at_point <= whole_leeway else 0):
+        return PROOF
+    if not 0 < at_point <= whole_leeway:
+        return IN_VAIN
+    for at in range(matrix.size):
         if ray.move[at] != 0:
             point.shift[at] += (at_point if ray.move[at] > 0 else -at_point) / whole_leeway * leeway[at]
-    return False
+    return SHIFTED
 
 
 def _largest_row(matrix: Matrix, margins: Margins, start: int, spare: Direction) -> float:

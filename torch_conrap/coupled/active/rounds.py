@@ -23,7 +23,7 @@ from torch_conrap.coupled.active.path import (
     walk,
 )
 from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors, measure
-from torch_conrap.coupled.active.rays import is_proof
+from torch_conrap.coupled.active.rays import IN_VAIN, PROOF, judge
 from torch_conrap.coupled.active.start import drop_idle, is_far, place, snap
 from torch_conrap.coupled.tolerances import MOST_CANCELLATION, NOISE
 
@@ -149,20 +149,23 @@ def run(jobs: list[Job]) -> int:
         )
         point = Point(state, state[size:], state[2 * size :], job.x[problem * job.length :])
         assemble(matrix, Coordinates(job.stored, job.firsts, job.seconds, job.values[problem * job.value_stride :]))
-        balance(matrix)
+        balance(matrix, path.step)
         place(matrix, data, point, ids, job.is_warm)
         path.scalars[STEPS] = 0.0
 
         outcome, ending = STUCK, NEEDS_REBUILD
-        rounds, may_drop, is_idle = -1, job.is_warm != 0, False
+        rounds, in_vain, may_drop, is_idle = -1, 0, job.is_warm != 0, False
         while rounds < _ROUNDS + 2 * path.scalars[STEPS]:
             rounds += 1
             worst, cancellation = measure(matrix, data, point, margins, sums, job.rounding)
             if inverse.counters[IS_INTERRUPTED]:
                 break
             if ending >= PRIMAL_RAY:
-                if is_proof(matrix, data, point, margins, sums, one, other, ending == PRIMAL_RAY, job.rounding):
+                verdict = judge(matrix, data, point, margins, sums, one, other, ending == PRIMAL_RAY, job.rounding)
+                if verdict == PROOF:
                     outcome = HAS_RAY if ending == PRIMAL_RAY else INFEASIBLE
+                in_vain += verdict == IN_VAIN
+                if verdict == PROOF or in_vain > _ROUNDS:
                     break
                 ending = ARRIVED
                 continue

@@ -30,7 +30,7 @@ def place(matrix: Matrix, data: Vectors, point: Point, is_wanted: Places, is_war
 
 
 def snap(matrix: Matrix, data: Vectors, point: Point, margins: Margins, is_wanted: Places) -> bool:
-    """Put on its bound what is closer to that than its slope is to 0, as after a barrier. Tell whether anything was."""
+    """Put at 0 the smaller of each slack and its price, which a barrier leaves. Tell whether anything has moved."""
     amounts = slopes = 0.0
     for at in range(matrix.variables):
         amounts += abs(point.value[at]) / matrix.unit[at]
@@ -41,6 +41,12 @@ def snap(matrix: Matrix, data: Vectors, point: Point, margins: Margins, is_wante
         distance = margins.above[at] if dual > 0 else margins.below[at]
         if is_wanted[at] and distance * max(matrix.diagonal[at], slopes / amounts / unit / unit) < abs(dual):
             point.value[at], is_wanted[at] = data.upper[at] if dual > 0 else data.lower[at], 0
+            has_moved = True
+    for at in range(matrix.variables, matrix.size):
+        dual, unit = margins.dual[at], matrix.unit[at]
+        slack = margins.above[at] if dual > 0 else margins.below[at]
+        if dual != 0 and data.lower[at] < data.upper[at] and abs(dual) < slack * slopes / amounts * unit * unit:
+            point.value[at], point.rest[at], is_wanted[at] = 0.0, 0.0, 0
             has_moved = True
     return has_moved
 

@@ -21,7 +21,7 @@ _DENSE_SHARE = 0.25
 def minimise(model: Model, *, snaps: bool = False) -> tuple[Floats, Floats, Places]:
     """Return the engine's last entries, the multipliers of all rows and its iterations. They may be wrong.
 
-    The model must be sparse. A row with more slack than price has none. If it ``snaps``, so it is with the bounds.
+    The model must be sparse. If it ``snaps``, each bound and row keeps only the larger of its slack and its price.
     """
     vectors, firsts, seconds, values = model.arrays()
     count = model.variables
@@ -118,15 +118,14 @@ def _solve(hessian: Nonzeros, matrix: Nonzeros, vectors: list[Floats], *, snaps:
     result = solver.result
     multiplier = np.zeros_like(low)
     multiplier[is_equality] = result.y
-    prices = result.z_u - result.z_l
-    totals = np.bincount(rows, values * result.x[columns], len(low))[is_inequality]
-    slack = np.where(prices > 0, high[is_inequality] - totals, totals - low[is_inequality])
-    multiplier[is_inequality] = np.where(np.abs(prices) > slack, prices, 0.0)
-    x = result.x * of_columns
+    prices, x = result.z_u - result.z_l, result.x * of_columns
     if snaps:
-        x = np.where(
-            result.x - lower < result.z_bl, vectors[1], np.where(upper - result.x < result.z_bu, vectors[2], x)
-        )
+        totals = np.bincount(rows, values * result.x[columns], len(low))[is_inequality]
+        slack = np.where(prices > 0, high[is_inequality] - totals, totals - low[is_inequality])
+        prices = np.where(np.abs(prices) > slack, prices, 0.0)
+        x = np.where(upper - result.x < result.z_bu, vectors[2], x)
+        x = np.where(result.x - lower < result.z_bl, vectors[1], x)
+    multiplier[is_inequality] = prices
     return x, multiplier * of_rows * (cost * unit), result.info.iter
 
 
