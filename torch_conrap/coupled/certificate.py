@@ -110,6 +110,10 @@ class Lagrangian:
         is_binding = (self.multiplier != 0) | (self.low == self.high)
         extent = x.abs() + finite_or(reach(program, x, torch.where(is_binding, sizes, inf)), 0.0)
         own, size = self._slope_sizes(extent, rates)
+        if program.matrix is not None:  # its products may all cancel, at an x that is no larger than the ends ask for
+            is_held = (x == program.entries.floor) | (x == program.entries.ceiling)
+            asked = largest(torch.cat([x * is_held, self.totals * is_binding], -1).abs())
+            own = own + program.entries.keep(program.matrix.diagonal() * torch.minimum(asked, largest(x.abs())))
         least = _least_positive(own)
         share = 1.0 if is_proof else 1 / tolerances.LARGE_MULTIPLIER  # so that an error shows at about its own size
         counted = finite_or(tolerances.counted(size, share * (own + least)), 0.0)

@@ -278,6 +278,9 @@ def walk(
         one.image[first] = 0.0
         room = _own_room(data, margins, first, is_held, side)
         second = _blocker(matrix, path, one.image, side, share, room)
+        is_spare = second < 0 and room == inf and kind == DUAL_RAY
+        if is_spare:
+            second = _spare_row(matrix, inverse, margins, one.image, abs(gap))
         if second < 0 and room == inf:
             for at in range(size):
                 one.move[at] *= side
@@ -298,13 +301,34 @@ def walk(
         its_gap = path.up[second] if side * rate > 0 else -path.down[second]
         its_drift = path.drift[second]
         _toggle(inverse, data, margins, path, first, is_held, side)
-        _toggle(inverse, data, margins, path, second, not is_held, side * rate)
+        if is_spare:
+            its_gap = its_drift = 0.0
+            _let_go(inverse, margins, path, second)
+        else:
+            _toggle(inverse, data, margins, path, second, not is_held, side * rate)
         one.image[first] = other.image[second] = 1.0
         one.image[second] = other.image[first] = 0.0
         by, drift = -gap / rate, drift / rate
         _advance(size, path, other, its, its_kind, by, drift)
         _advance(size, path, one, own, kind, (its_gap + curvature * by) / rate, (curvature * drift - its_drift) / rate)
         counters[IS_FRESH] = 0
+
+
+def _spare_row(matrix: Matrix, inverse: Inverse, margins: Margins, rates: Floats, violation: float) -> int:
+    """Return the largest row along a dual ray if its rounding covers a violation, or -1. Small rows can then be met."""
+    found, most = -1, violation
+    for at in range(matrix.variables, matrix.size):
+        rounding = abs(rates[at]) * NOISE / EXACT * margins.tolerance[at]
+        if inverse.is_basic[at] and rounding > most:
+            found, most = at, rounding
+    return found
+
+
+def _let_go(inverse: Inverse, margins: Margins, path: Path, row: int) -> None:
+    """Take a row out of the basis with the multiplier that it has. For an equality, any but 0 stands for that."""
+    margins.dual[row] = path.down[row] if path.down[row] < inf else -path.up[row] if path.up[row] < inf else 1.0
+    inverse.is_basic[row] = 0
+    _find_room(margins, path, row, False)
 
 
 def _own_room(data: Vectors, margins: Margins, at: int, is_held: bool, side: float) -> float:

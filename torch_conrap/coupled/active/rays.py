@@ -35,8 +35,7 @@ def judge(
     fill(sizes, matrix.size, 0.0)
     rounding = EXACT if is_primal else of_rows  # costs count as exact
     nothing = 0.0 if is_primal else NEXT_TO_NOTHING * min(1.0, _largest_row(matrix, margins, ray.support[0], spare))
-    leeway = spare.image
-    at_point = in_data = doubt = error = whole_leeway = 0.0
+    at_point = in_data = doubt = error = size = negligible = 0.0
     for at in range(matrix.size):
         weight = ray.move[at]
         if weight == 0:
@@ -48,10 +47,10 @@ def judge(
         at_point += excess
         error += abs(excess)
         in_data += datum
-        leeway[at] = 2 * margins.size[at] if margins.size[at] <= nothing else rounding * margins.size[at]
-        whole_leeway += abs(weight) * leeway[at]
-        trusted = leeway[at] if margins.size[at] <= nothing else rounding * margins.tolerance[at] / EXACT
-        doubt += abs(weight) * trusted + rounding * abs(datum)
+        doubt += rounding * (abs(weight) * margins.tolerance[at] / EXACT + abs(datum))
+        size += abs(weight) * margins.size[at]
+        if margins.size[at] <= nothing:
+            negligible += abs(weight) * margins.size[at]
         for place in range(matrix.starts[at], matrix.starts[at + 1]):
             sizes[matrix.places[place]] += abs(weight * matrix.values[place])
     for at in range(matrix.variables if is_primal else 0, matrix.size if is_primal else matrix.variables):
@@ -64,13 +63,16 @@ def judge(
             doubt += rounding * abs(datum)
         elif abs(data.upper[at] if rate > 0 else data.lower[at]) < inf:
             in_data = -inf
-    if is_flat and min(at_point - STALL * error, in_data) > doubt:
+    if is_flat and min(at_point - STALL * error, in_data) > doubt + 2 * negligible:
         return PROOF
-    if not 0 < at_point <= whole_leeway:
+    if not 0 < at_point <= rounding * size + 2 * negligible:
         return IN_VAIN
+    share = min(at_point / size, rounding)
+    more = (at_point - share * size) / negligible if negligible > 0 else 0.0
     for at in range(matrix.size):
         if ray.move[at] != 0:
-            point.shift[at] += (at_point if ray.move[at] > 0 else -at_point) / whole_leeway * leeway[at]
+            shift = (share + more if margins.size[at] <= nothing else share) * margins.size[at]
+            point.shift[at] += shift if ray.move[at] > 0 else -shift
     return SHIFTED
 
 
