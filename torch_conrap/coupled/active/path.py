@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.inverse import (
+    HAS_FACTORS,
     IS_FRESH,
     IS_INTERRUPTED,
     Direction,
@@ -109,7 +110,9 @@ def _follow(matrix: Matrix, inverse: Inverse, source: int, direction: Direction)
         error = max(error, of_rows / own.primal if of_rows > 0 and kind != DUAL_RAY else 0.0)
         if refinements == _REFINEMENTS and error > STALL and not inverse.counters[IS_FRESH]:
             return own, NEEDS_REBUILD
-        if refinements == _REFINEMENTS or error <= NO_RATE:
+        # The error of a ray would pass for a rate that stops it. That of a factorisation adds up along it, unseen.
+        is_doubtful = kind != 0 and refinements == 0 and (error > NOISE or inverse.counters[HAS_FACTORS] != 0)
+        if refinements == _REFINEMENTS or (error <= NO_RATE and not is_doubtful):
             break
         own = refine(matrix, inverse, direction)
     _as_rates(matrix, inverse, direction, own, kind)
@@ -277,10 +280,10 @@ def walk(
 
         one.image[first] = 0.0
         room = _own_room(data, margins, first, is_held, side)
-        second = _blocker(matrix, path, one.image, side, share, room)
-        is_spare = second < 0 and room == inf and kind == DUAL_RAY
-        if is_spare:
-            second = _spare_row(matrix, inverse, margins, one.image, abs(gap))
+        second = _spare_row(matrix, inverse, margins, one.image, abs(gap)) if kind == DUAL_RAY else -1
+        is_spare = second >= 0
+        if not is_spare:
+            second = _blocker(matrix, path, one.image, side, share, room)
         if second < 0 and room == inf:
             for at in range(size):
                 one.move[at] *= side

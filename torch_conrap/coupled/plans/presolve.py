@@ -5,7 +5,7 @@ from math import inf
 import torch
 from torch import Tensor
 
-from torch_conrap.coupled import separable, tolerances
+from torch_conrap.coupled import batches, separable, tolerances
 from torch_conrap.coupled.methods.proposal import Proposal
 from torch_conrap.coupled.patterns import Lines
 from torch_conrap.coupled.plans import cooling
@@ -48,11 +48,17 @@ def minimise(program: Program, answer: Answer) -> Proposal:
     if not is_closed.any():
         return cooling.minimise(program, answer)
     found = cooling.minimise(program.restated(_with_costs(program, costs.masked_fill(is_closed, inf))), answer)
-    # With prices that stay well within the gap, those entries would rest at 0. Otherwise this plan is only a start.
-    is_valid = ~is_closed.any(-1, keepdim=True) | (4 * largest(found.multiplier.abs()) < gap)
+    # With prices that stay well within the gap, those entries would rest at 0.
+    is_valid = (
+        (4 * largest(found.multiplier.abs()) < gap) & ~found.is_infeasible & found.x.sum(-1, keepdim=True).isfinite()
+    )
     is_valid = is_valid & ~(is_closed & (program.entries.floor != 0)).any(-1, keepdim=True)
-    is_infeasible = found.is_infeasible & ~is_closed.any(-1, keepdim=True)
-    return found._replace(residual=found.residual.masked_fill(~is_valid, inf), is_infeasible=is_infeasible)
+
+    def with_all_routes(rest: Program, _: Proposal) -> Proposal:
+        status = answer.status[: rest.count]
+        return cooling.minimise(rest, Answer(*rest.start(), status, status))
+
+    return batches.on_some(is_closed.any(-1, keepdim=True) & ~is_valid, with_all_routes, program, found)
 
 
 def _high_costs(program: Program) -> Tensor | None:
