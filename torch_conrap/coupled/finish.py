@@ -81,6 +81,7 @@ class _Newton(NamedTuple):
     tilt: Tensor
     price: Tensor  # what the tilt, the matrix and the linear limits add to each slope
     multiplier: Tensor  # as the active set has left it
+    is_kept: Tensor  # the entries whose last move says more than their price does
 
 
 def _by_newton(program: Program, answer: Answer) -> Answer:
@@ -88,49 +89,59 @@ def _by_newton(program: Program, answer: Answer) -> Answer:
     x = program.entries.keep(program.entries.clamp(finite_or(answer.x, 0.0)))
     multiplier = finite_or(answer.multiplier, 0.0)
     program, tilt = separable.untilted(program)
-    tilt = tilt.expand_as(x)
     price = tilt + certificate.shift(program, x, multiplier)
-    state = _Newton(
-        answer._replace(x=x, multiplier=multiplier), tilt, price, pad(multiplier.unsqueeze(1), (0, 0, 0, 2))
-    )
+    answer = answer._replace(x=x, multiplier=multiplier)
+    state = _Newton(answer, tilt.expand_as(x), price, pad(multiplier.unsqueeze(1), (0, 0, 0, 2)), x != x)
     return _newton_step(0, program, state).answer
 
 
 def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
-    x, multiplier, _, _ = state.answer
-    size, reach = _natural_units(program, x, state.price)
-    # A proximal step does what a quadratic model cannot: it leaves a steep bound, and finds a user's kink.
-    x = separable.proximal_point(program, program.by_limit(multiplier), state.price, x, size / reach)
-    tangent = _tangent(program, x, state, models)
-    # An entry that is any stiffer moves no row by more than its rounding.
-    stiffest = size / reach / tolerances.NOISE
+    entries = program.entries
+    x, reach, weight = _corrected(program, state)
+    # What is too close to its floor to count in any row rests there, with the slope at which it would begin to count.
+    threshold = torch.minimum(entries.floor + tolerances.NEGLIGIBLE * reach, entries.ceiling)
+    rests = entries.among_present(x < threshold)
+    x = torch.where(rests, entries.floor, x)
+    tangent = _tangent(program, torch.where(rests, threshold, x), state, models)._replace(x=x)
+    stiffest = weight * torch.where(rests, tolerances.MOST_CANCELLATION, 1 / tolerances.NEGLIGIBLE)
     model = model_of(program, tangent._replace(curvature=torch.minimum(tangent.curvature, stiffest)))
     found = _solved(program, model, as_array(x), state.multiplier.numpy(force=True))
     # A tangent allows more than its limit does, so a conflict is one. A ray may still end where a term curves.
     status = np.where(found.outcome == rounds.HAS_RAY, UNSOLVED, _STATUSES[found.outcome])
     answer = _as_answer(program, state.answer, found, status)
-    trusted = torch.fmin(x.abs() + reach, tangent.fields[Field.OFFSET_SIZE] / tangent.curvature)
-    has_moved = ((answer.x - x).abs() > tolerances.SLIGHT_MOVE * trusted).any(-1, keepdim=True)
-    goes_on = (answer.status == Status.OPTIMAL) & has_moved
-    answer = answer._replace(status=answer.status.masked_fill(goes_on, UNSOLVED))
-    if models == _MODELS or not goes_on.any():
-        return state._replace(answer=answer)
+
     fields = found.slopes_at(as_array(tangent.right), model.pieces), found.multiplier
     slope, multiplier = (torch.from_numpy(field).to(x.device) for field in fields)
     charged = certificate.charged_entries(program, answer.multiplier)
-    price = program.entries.keep(slope - charged.slope(charged.objective, tangent.right))
-    state = _Newton(answer, state.tilt, price, multiplier)
-    return batches.on_some(goes_on, partial(_newton_step, models + 1), program, state)
+    price = entries.keep(slope - charged.slope(charged.objective, tangent.right))
+    # The move over which the model's slope changes by its own size.
+    trusted = torch.fmin(x.abs() + reach, tangent.fields[Field.OFFSET_SIZE] / tangent.curvature)
+    move = (answer.x - x).abs()
+    is_far_off = ((move > trusted) & ~rests & (answer.x > x)).any(-1, keepdim=True)
+    is_kept = (is_far_off & (answer.x > threshold)) | (rests & (move > 0))
+    goes_on = (answer.status == Status.OPTIMAL) & (move > tolerances.SLIGHT_MOVE * trusted).any(-1, keepdim=True)
+    answer = answer._replace(status=answer.status.masked_fill(goes_on, UNSOLVED))
+    state = _Newton(answer, state.tilt, price, multiplier, is_kept)
+    if rests.any() and not goes_on.all():
+        woken = _corrected(program, state)[0].minimum(threshold)
+        state = state._replace(answer=answer._replace(x=torch.where(rests & ~goes_on, woken, answer.x)))
+    return batches.on_some(goes_on & (models < _MODELS), partial(_newton_step, models + 1), program, state)
 
 
-def _natural_units(program: Program, x: Tensor, price: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the size of each slope, and the move that would change some row by its own."""
+def _corrected(program: Program, state: _Newton) -> tuple[Tensor, Tensor, Tensor]:
+    """Take a proximal step. It does what a quadratic model cannot: it leaves a steep bound, and finds a user's kink.
+
+    Also return the move of each entry that would change some row by its size, and the step's weight.
+    """
+    x, multiplier, _, _ = state.answer
     entries = program.entries
     nearest_end = torch.minimum(*map(torch.abs, program.ends()))
     reach = certificate.reach(program, x, program.sizes(x, program.totals(x)) + nearest_end)
-    reach = torch.minimum(finite_or(reach, x.abs() + 1), entries.ceiling - entries.floor)
-    size = slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + price.abs()
-    return certificate.positive_or_one(size), certificate.positive_or_one(reach)
+    reach = certificate.positive_or_one(torch.minimum(finite_or(reach, x.abs() + 1), entries.ceiling - entries.floor))
+    size = slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + state.price.abs()
+    weight = certificate.positive_or_one(size) / reach
+    corrected = separable.proximal_point(program, program.by_limit(multiplier), state.price, x, weight)
+    return torch.where(state.is_kept, x, corrected), reach, weight
 
 
 def _tangent(program: Program, x: Tensor, state: _Newton, models: int) -> Tangent:

@@ -44,6 +44,8 @@ SOUND_RATE = 2.0**-10
 FAR_TIE = 2.0**8
 # Over this share of an entry's size, a smooth term and its quadratic model differ by less than rounding.
 SLIGHT_MOVE = 2.0**-36
+# An entry below this share of its rows does not count in them, and nor do hundreds of such.
+NEGLIGIBLE = 2.0**-60
 # Added to the diagonal of a large basis. It just outweighs the rounding of a factorisation.
 NUDGE = 2.0**-48
 

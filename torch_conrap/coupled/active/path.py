@@ -244,6 +244,7 @@ def walk(
     matrix: Matrix,
     inverse: Inverse,
     data: Vectors,
+    point: Point,
     margins: Margins,
     path: Path,
     one: Direction,
@@ -280,11 +281,14 @@ def walk(
 
         one.image[first] = 0.0
         room = _own_room(data, margins, first, is_held, side)
-        second = _spare_row(matrix, inverse, margins, one.image, abs(gap)) if kind == DUAL_RAY else -1
+        second, leeway = (
+            _spare_row(matrix, inverse, point, margins, one.image, abs(gap)) if kind == DUAL_RAY else (-1, 0.0)
+        )
         is_spare = second >= 0
         if not is_spare:
             second = _blocker(matrix, path, one.image, side, share, room)
-        if second < 0 and room == inf:
+        # A violation that the rounding of the ray's rows covers is shifted into them: to mend it may move prices far.
+        if (second < 0 and room == inf) or (not is_spare and abs(gap) < leeway):
             for at in range(size):
                 one.move[at] *= side
             return kind
@@ -317,14 +321,21 @@ def walk(
         counters[IS_FRESH] = 0
 
 
-def _spare_row(matrix: Matrix, inverse: Inverse, margins: Margins, rates: Floats, violation: float) -> int:
-    """Return the largest row along a dual ray if its rounding covers a violation, or -1. Small rows can then be met."""
-    found, most = -1, violation
+def _spare_row(
+    matrix: Matrix, inverse: Inverse, point: Point, margins: Margins, rates: Floats, violation: float
+) -> tuple[int, float]:
+    """Return the largest row along a dual ray if its rounding covers a violation, or -1, and what all its rows cover.
+
+    With that row out of the basis, those that are far smaller can be met.
+    """
+    found, most, leeway = -1, violation, 0.0
     for at in range(matrix.variables, matrix.size):
-        rounding = abs(rates[at]) * NOISE / EXACT * margins.tolerance[at]
-        if inverse.is_basic[at] and rounding > most:
-            found, most = at, rounding
-    return found
+        if inverse.is_basic[at] and rates[at] != 0:
+            leeway += abs(rates[at]) * (margins.tolerance[at] / 2 - abs(point.shift[at]))
+            rounding = abs(rates[at]) * NOISE / EXACT * margins.tolerance[at]
+            if rounding > most:
+                found, most = at, rounding
+    return found, leeway
 
 
 def _let_go(inverse: Inverse, margins: Margins, path: Path, row: int) -> None:

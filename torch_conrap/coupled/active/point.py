@@ -157,7 +157,7 @@ def measure(
             end = abs(lower if total[at] - lower < upper - total[at] else upper)
             size[at] += end if end < inf else 0.0
             own = data.offset_size[at] + abs(data.offset[at]) + end + least_amount / matrix.unit[at]
-            most_shift = max(rounding * size[at], NEXT_TO_NOTHING)
+            most_shift = rounding * size[at]
         scale = counted(size[at], own)
         if is_variable and own < inf and is_plain and matrix.diagonal[at] == 0:
             scale += own  # with no cost of its own, its terms may all be rounding

@@ -67,12 +67,14 @@ def judge(
         return PROOF
     if not 0 < at_point <= rounding * size + 2 * negligible:
         return IN_VAIN
-    share = min(at_point / size, rounding)
+    share = min(at_point / size, (1 - STALL) * rounding)
     more = (at_point - share * size) / negligible if negligible > 0 else 0.0
     for at in range(matrix.size):
         if ray.move[at] != 0:
-            shift = (share + more if margins.size[at] <= nothing else share) * margins.size[at]
-            point.shift[at] += shift if ray.move[at] > 0 else -shift
+            signed_size = margins.size[at] if ray.move[at] > 0 else -margins.size[at]
+            point.shift[at] += share * signed_size
+            if margins.size[at] <= nothing:  # this is beyond what the certificate allows a shift
+                data.offset[at] -= more * signed_size
     return SHIFTED
 
 
