@@ -215,11 +215,19 @@ def test_a_cost_that_fades_has_no_minimum():
 def test_the_log_says_which_method_took_how_many(caplog):
     limits = [Limit(segments=torch.arange(N) % 4, at_most=0.3), Limit(usage=T.Absolute(1.0, 1 / N), at_most=0.5)]
     with caplog.at_level(logging.DEBUG, "torch_conrap"):
-        tc.project_simplex(normal(30, N), limits=limits)
+        tc.project_simplex(normal(50, N), limits=limits)
         tc.solve_qp(torch.eye(N) + 0.1, normal(30, N), 1.0, lower=0.0, limits=limits)
-        smooth_rise(torch.eye(N), DIFFERENCES.to_sparse(), normal(2, N))
+        tc.solve_qp(torch.eye(400) + 0.1, normal(3, 400), 1.0, lower=0.0)
+        smooth_rise(
+            torch.eye(400), scipy.sparse.eye_array(399, 400, k=1) - scipy.sparse.eye_array(399, 400), normal(2, 400)
+        )
     takers = [record.args for record in caplog.records if record.name == "torch_conrap"]
-    assert takers == [("the search for multipliers", 30, 30), ("gradient steps", 30, 30), ("the engine", 2, 2)]
+    assert takers == [
+        ("the search for multipliers", 50, 50),
+        ("the active set", 30, 30),
+        ("gradient steps", 3, 3),
+        ("the engine", 2, 2),
+    ]
 
 
 @pytest.mark.slow

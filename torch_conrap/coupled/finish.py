@@ -118,7 +118,8 @@ def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
     trusted = torch.fmin(x.abs() + reach, tangent.fields[Field.OFFSET_SIZE] / tangent.curvature)
     move = (answer.x - x).abs()
     is_far_off = ((move > trusted) & ~rests & (answer.x > x)).any(-1, keepdim=True)
-    is_kept = (is_far_off & (answer.x > threshold)) | (rests & (move > 0))
+    is_steep = move * tangent.curvature > tangent.fields[Field.OFFSET_SIZE] / tolerances.LARGE_MULTIPLIER
+    is_kept = (is_far_off | is_steep | rests) & (answer.x > threshold)
     goes_on = (answer.status == Status.OPTIMAL) & (move > tolerances.SLIGHT_MOVE * trusted).any(-1, keepdim=True)
     answer = answer._replace(status=answer.status.masked_fill(goes_on, UNSOLVED))
     state = _Newton(answer, state.tilt, price, multiplier, is_kept)
