@@ -73,7 +73,7 @@ def model_of(
             if traits_of(part).is_polygonal
             else part.derivative(zero)
             if tangent is None
-            else own.slope(part, right)
+            else own.slope(part, right).where(entries.floor < entries.ceiling, 0.0)  # with no room it may be infinite
             for part in term._parts()
         ]
         for place, jump in corners.get(role, ()):

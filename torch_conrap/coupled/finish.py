@@ -113,7 +113,7 @@ def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
     fields = found.slopes_at(as_array(tangent.right), model.pieces), found.multiplier
     slope, multiplier = (torch.from_numpy(field).to(x.device) for field in fields)
     charged = certificate.charged_entries(program, answer.multiplier)
-    price = entries.keep(slope - charged.slope(charged.objective, tangent.right))
+    price = entries.keep(finite_or(slope - charged.slope(charged.objective, tangent.right), 0.0))
     # The move over which the model's slope changes by its own size.
     trusted = torch.fmin(x.abs() + reach, tangent.fields[Field.OFFSET_SIZE] / tangent.curvature)
     move = (answer.x - x).abs()

@@ -323,3 +323,9 @@ def _limit_of(problem: Problem, coupling: Coupling, at: int) -> Constraint:
         rows, columns = (problem.named(f"{role_of(side)}:at_most").shape[-1] for side in (0, 1))
         pattern = Lines((rows, columns), -1 if kind == "rows" else -2)
     return Constraint(problem, role, coupling.caption(at), pattern, low, high)
+
+
+def usual_size(sizes: Tensor) -> Tensor:
+    """Return the median of those that are not 0, or 0. PyTorch's own raises in CUDA's deterministic mode."""
+    ordered = sizes.sort(descending=True).values
+    return ordered.gather(-1, (ordered > 0).sum(-1, keepdim=True) // 2)

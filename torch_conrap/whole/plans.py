@@ -16,7 +16,7 @@ from torch.nn.functional import pad
 from torch_conrap.coupled import batches, tolerances
 from torch_conrap.coupled.checks import UNSOLVED
 from torch_conrap.coupled.patterns import Lines
-from torch_conrap.coupled.program import Constraint, Program, largest
+from torch_conrap.coupled.program import Constraint, Program, largest, usual_size
 from torch_conrap.errors import Status
 from torch_conrap.formulas.whole_numbers import step_cost
 from torch_conrap.graph.elementwise import finite_or
@@ -64,8 +64,7 @@ def _within_the_costs(program: Program, answer: Answer) -> Tensor:
     has_top = torch.stack([own.isfinite().all(-1) for _, own in program.by_limit(high)]).any(0).unsqueeze(-1)
     costs = program.entries.objective.derivative(answer.x)
     stride = costs.shape[-1] // _SAMPLED_COSTS | 1  # odd, or it might keep to one column
-    sample = finite_or(costs[..., ::stride].abs(), 0.0).sort(descending=True).values
-    usual = sample.gather(-1, (sample > 0).sum(-1, keepdim=True) // 2)
+    usual = usual_size(finite_or(costs[..., ::stride].abs(), 0.0))
     bound = torch.where(has_top, tolerances.LARGE_MULTIPLIER * usual, inf)
     if (answer.multiplier.abs() <= bound).all():
         return answer.multiplier

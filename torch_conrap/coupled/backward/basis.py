@@ -5,7 +5,6 @@ nudged, in a generic direction, and the problem is solved again. A derivative th
 """
 
 from collections.abc import Collection
-from math import nan
 
 import numpy as np
 import torch
@@ -16,7 +15,7 @@ from torch_conrap.coupled import certificate, separable, tolerances
 from torch_conrap.coupled.backward import tasks
 from torch_conrap.coupled.kkt import exact, parts, schur
 from torch_conrap.coupled.kkt.system import Pair, System
-from torch_conrap.coupled.program import BUDGET, Program, largest
+from torch_conrap.coupled.program import BUDGET, Program, largest, usual_size
 from torch_conrap.coupled.tolerances import REGULARISATION
 from torch_conrap.errors import Status
 from torch_conrap.formulas.gradients import with_kinks
@@ -147,8 +146,7 @@ def _unit(value: Tensor) -> Tensor:
     """Return the usual size of some values, or for one that is far larger a share of its own."""
     size = finite_or(value, 0.0).abs()
     is_real = size > tolerances.EXACT * largest(size) + tolerances.LEAST_ROW_SIZE  # and not the rounding of a 0
-    usual = torch.where(is_real, size, nan).nanmedian(-1, keepdim=True).values
-    return torch.maximum(finite_or(usual, 1.0), _SPREAD * size)
+    return torch.maximum(certificate.positive_or_one(usual_size(size * is_real)), _SPREAD * size)
 
 
 def _generic(like: Tensor, seed: int) -> Tensor:
