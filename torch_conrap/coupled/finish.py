@@ -119,6 +119,7 @@ def _newton_step(models: int, program: Program, state: _Newton) -> _Newton:
     move = (answer.x - x).abs()
     is_far_off = ((move > trusted) & ~rests & (answer.x > x)).any(-1, keepdim=True)
     is_steep = move * tangent.curvature > tangent.fields[Field.OFFSET_SIZE] / tolerances.LARGE_MULTIPLIER
+    is_steep &= answer.x < x  # near a barrier, Newton's method would only double an entry
     is_kept = (is_far_off | is_steep | rests) & (answer.x > threshold)
     goes_on = (answer.status == Status.OPTIMAL) & (move > tolerances.SLIGHT_MOVE * trusted).any(-1, keepdim=True)
     answer = answer._replace(status=answer.status.masked_fill(goes_on, UNSOLVED))

@@ -149,7 +149,7 @@ def measure(
         is_variable, is_plain = at < matrix.variables, data.offset[at] == data.tilt[at] == 0
         if is_variable:  # a cost that is exact excuses nothing, however large
             own = least_cost / matrix.unit[at]
-            if matrix.diagonal[at] > 0 and is_plain:
+            if matrix.diagonal[at] > 0:
                 own = min(own, matrix.diagonal[at] * (least_amount * matrix.unit[at] + abs(point.value[at])))
             own += data.offset_size[at]
             most_shift = EXACT * size[at]

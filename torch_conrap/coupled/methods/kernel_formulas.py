@@ -53,6 +53,7 @@ def minimise(problem: Problem, blocks: Sequence[Block]) -> dict[str, Tensor]:
     x = response
     if entries.is_piecewise_linear:  # another response can come as close to a bound as it likes
         reach = tolerances.ON_BOUND * (x.abs() + dual.price(multipliers).abs() * compliance)
+        reach = torch.where(x == 0, 0.0, reach)  # a row of zeros has no size to measure a move against
         for place in (entries.floor, entries.ceiling, *[kink.place for kink in entries.kinks().values()]):
             x = torch.where(torch.abs(response - place) <= reach, place, x)
         x = entries.keep(entries.clamp(x))
