@@ -331,8 +331,11 @@ def huge_costs(rng, paid):
     is_dear = rng.random(len(x)) < 0.4
     is_dear[rng.integers(len(x))] = True
     x = np.where(is_dear, float(paid), x)
+    is_curved = ~(is_dear & paid)  # beside a huge cost of its own, an entry's curvature is below the last digit
     case = case._replace(
         linear=np.where(is_dear, 10 ** rng.uniform(9, 30, None if paid else len(x)), case.linear + rng.random(len(x))),
+        diagonal=case.diagonal * is_curved,
+        factors=case.factors * is_curved[:, None],
         lower=np.where(is_dear, 0.0, case.lower),
         upper=np.where(is_dear, rng.choice([3, inf]), case.upper),
         rows=[placed(rng, rows, x, 0.0) for rows in case.rows],

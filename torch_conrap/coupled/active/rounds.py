@@ -154,7 +154,7 @@ def run(jobs: list[Job]) -> int:
         path.scalars[STEPS] = 0.0
 
         outcome, ending = STUCK, NEEDS_REBUILD
-        rounds, in_vain, may_drop, is_idle = -1, 0, job.is_warm != 0, False
+        rounds, in_vain, may_drop, is_idle = -1, 0, True, False
         while rounds < _ROUNDS + 2 * path.scalars[STEPS]:
             rounds += 1
             worst, cancellation = measure(matrix, data, point, margins, sums, job.rounding)
@@ -173,13 +173,16 @@ def run(jobs: list[Job]) -> int:
             drops = (
                 may_drop
                 and (worst <= 1 or (is_idle and rounds >= _PATIENCE))
-                and (cancellation > most_cancellation or is_far(matrix, data, point, margins))
+                and (cancellation > most_cancellation or (job.is_warm != 0 and is_far(matrix, data, point, margins)))
             )
             if worst <= 1 and not drops:
                 outcome = SOLVED
                 break
             if rounds == 0 and job.is_warm and snap(matrix, data, point, margins, ids):
                 continue
+            if drops and not job.is_warm:  # a dear variable that is basic on its bound would keep the prices huge
+                place(matrix, data, point, ids, 1)
+                ending = NEEDS_REBUILD
             if ending == NEEDS_REBUILD:
                 rebuild(matrix, inverse, ids, one, other)
             if worst == inf or inverse.counters[IS_INTERRUPTED] or (ending == OUT_OF_STEPS and job.allowance):
