@@ -250,6 +250,7 @@ def walk(
     one: Direction,
     other: Direction,
     allowance: int,
+    may_shift: bool,
 ) -> int:
     """Change the basis until no quantity is beyond its ends."""
     size, counters = matrix.size, inverse.counters
@@ -288,7 +289,7 @@ def walk(
         if not is_spare:
             second = _blocker(matrix, path, one.image, side, share, room)
         # A violation that the rounding of the ray's rows covers is shifted into them: to mend it may move prices far.
-        if (second < 0 and room == inf) or (not is_spare and abs(gap) < leeway):
+        if (second < 0 and room == inf) or (may_shift and not is_spare and abs(gap) < leeway):
             for at in range(size):
                 one.move[at] *= side
             return kind
