@@ -22,8 +22,8 @@ from torch_conrap.problem.problem import Answer
 from torch_conrap.terms import Linear
 from torch_conrap.terms.base import traits_of
 
-# Newton's method doubles the digits with each model. The others are for a start that is far off.
-_MODELS = 24
+# Near the answer each model doubles the digits. But an entropy that the rows force to 0 gains only a factor of e.
+_MODELS = 64
 # The status for each outcome.
 _STATUSES = np.array([Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NOT_CONVERGED])
 

@@ -14,6 +14,9 @@ _SWEEPS = 2
 # Coefficients that differ by less than this need only the second kind.
 _WIDE = 2.0**26
 
+# With up to this many unknowns, the rounding of a solve stays within the digits that the tolerances spare.
+SMALL = 2**10
+
 
 class Matrix(NamedTuple):
     """``H`` is a diagonal, plus sparse places, plus a ``dense`` matrix on the entries that the first variables make."""

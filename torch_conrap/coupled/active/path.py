@@ -14,7 +14,6 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.inverse import (
-    HAS_FACTORS,
     IS_FRESH,
     IS_INTERRUPTED,
     Direction,
@@ -28,7 +27,7 @@ from torch_conrap.coupled.active.inverse import (
     solve,
     trace,
 )
-from torch_conrap.coupled.active.matrix import Matrix, fill
+from torch_conrap.coupled.active.matrix import SMALL, Matrix, fill
 from torch_conrap.coupled.active.point import Margins, Point, Vectors, lost_in_sum
 from torch_conrap.coupled.tolerances import EXACT, NO_RATE, NOISE, STALL
 
@@ -110,8 +109,8 @@ def _follow(matrix: Matrix, inverse: Inverse, source: int, direction: Direction)
         error = max(error, of_rows / own.primal if of_rows > 0 and kind != DUAL_RAY else 0.0)
         if refinements == _REFINEMENTS and error > STALL and not inverse.counters[IS_FRESH]:
             return own, NEEDS_REBUILD
-        # The error of a ray would pass for a rate that stops it. That of a factorisation adds up along it, unseen.
-        is_doubtful = kind != 0 and refinements == 0 and (error > NOISE or inverse.counters[HAS_FACTORS] != 0)
+        # The error of a ray would pass for a rate that stops it. It adds up along a long one, unseen.
+        is_doubtful = kind != 0 and refinements == 0 and (error > NOISE or matrix.size > SMALL)
         if refinements == _REFINEMENTS or (error <= NO_RATE and not is_doubtful):
             break
         own = refine(matrix, inverse, direction)
@@ -282,14 +281,14 @@ def walk(
 
         one.image[first] = 0.0
         room = _own_room(data, margins, first, is_held, side)
-        second, leeway = (
-            _spare_row(matrix, inverse, point, margins, one.image, abs(gap)) if kind == DUAL_RAY else (-1, 0.0)
-        )
-        is_spare = second >= 0
-        if not is_spare:
-            second = _blocker(matrix, path, one.image, side, share, room)
-        # A violation that the rounding of the ray's rows covers is shifted into them: to mend it may move prices far.
-        if (second < 0 and room == inf) or (may_shift and not is_spare and abs(gap) < leeway):
+        second = _blocker(matrix, path, one.image, side, share, room)
+        is_open, is_spare = second < 0 and room == inf, False
+        # A violation that the rounding of the ray's rows covers is left to them: to mend it may move prices far.
+        if kind == DUAL_RAY and (is_open or may_shift):
+            spare, leeway = _spare_row(matrix, inverse, point, margins, one.image, abs(gap))
+            is_spare = spare >= 0
+            second, is_open = spare if is_spare else second, not is_spare and (is_open or abs(gap) < leeway)
+        if is_open:
             for at in range(size):
                 one.move[at] *= side
             return kind

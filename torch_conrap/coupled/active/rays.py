@@ -35,7 +35,7 @@ def judge(
     fill(sizes, matrix.size, 0.0)
     rounding = EXACT if is_primal else of_rows  # costs count as exact
     nothing = 0.0 if is_primal else NEXT_TO_NOTHING * min(1.0, _largest_row(matrix, margins, ray.support[0], spare))
-    at_point = in_data = doubt = error = size = negligible = 0.0
+    at_point = in_data = doubt = error = room = negligible = 0.0
     for at in range(matrix.size):
         weight = ray.move[at]
         if weight == 0:
@@ -48,7 +48,7 @@ def judge(
         error += abs(excess)
         in_data += datum
         doubt += rounding * (abs(weight) * margins.tolerance[at] / EXACT + abs(datum))
-        size += abs(weight) * margins.size[at]
+        room += weight * _room(point, margins, at, weight, rounding)
         if margins.size[at] <= nothing:
             negligible += abs(weight) * margins.size[at]
         for place in range(matrix.starts[at], matrix.starts[at + 1]):
@@ -65,17 +65,22 @@ def judge(
             in_data = -inf
     if is_flat and min(at_point - STALL * error, in_data) > doubt + 2 * negligible:
         return PROOF
-    if not 0 < at_point <= rounding * size + 2 * negligible:
+    if not 0 < at_point <= room + 2 * negligible:
         return IN_VAIN
-    share = min(at_point / size, (1 - STALL) * rounding)
-    more = (at_point - share * size) / negligible if negligible > 0 else 0.0
+    share = at_point / room if room > at_point else 1.0
+    more = (at_point - share * room) / negligible if negligible > 0 else 0.0
     for at in range(matrix.size):
         if ray.move[at] != 0:
-            signed_size = margins.size[at] if ray.move[at] > 0 else -margins.size[at]
-            point.shift[at] += share * signed_size
+            point.shift[at] += share * _room(point, margins, at, ray.move[at], rounding)
             if margins.size[at] <= nothing:  # this is beyond what the certificate allows a shift
-                data.offset[at] -= more * signed_size
+                data.offset[at] -= more * (margins.size[at] if ray.move[at] > 0 else -margins.size[at])
     return SHIFTED
+
+
+def _room(point: Point, margins: Margins, at: int, side: float, rounding: float) -> float:
+    """Return by how much a sum's shift may still change to a side."""
+    most = (1 - STALL) * rounding * margins.size[at]
+    return (most if side > 0 else -most) - point.shift[at]
 
 
 def _largest_row(matrix: Matrix, margins: Margins, start: int, spare: Direction) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats, Places, claim, on_threads
 from torch_conrap.coupled.active.inverse import COUNTERS, IS_FRESH, IS_INTERRUPTED, Direction, Inverse, rebuild
-from torch_conrap.coupled.active.matrix import Coordinates, Matrix, assemble, balance
+from torch_conrap.coupled.active.matrix import SMALL, Coordinates, Matrix, assemble, balance
 from torch_conrap.coupled.active.path import (
     ARRIVED,
     NEEDS_REBUILD,
@@ -34,7 +34,6 @@ SOLVED, INFEASIBLE, HAS_RAY, STUCK = range(4)
 _ROUNDS = 64
 # After this many rounds, what has been kept from earlier ones is suspect.
 _PATIENCE = 4
-_SMALL = 2**10
 _FIELDS = len(Vectors._fields)
 # The arrays of a thread: those with a value for each unknown, and for each term.
 PER_UNKNOWN, IDS_PER_UNKNOWN, PER_TERM, IDS_PER_TERM = 20, 5, 3, 2
@@ -129,7 +128,7 @@ def run(jobs: list[Job]) -> int:
     other = Direction(own[9 * size :], own[10 * size :], ids[2 * size :])
     path = Path(own[11 * size :], own[12 * size :], own[13 * size :], own[14 * size :], own[16 * size :])
     # To undo a cancellation may take as long as a whole solve, so a large problem lets it use up the second float too.
-    most_cancellation = MOST_CANCELLATION if size <= _SMALL else 1 / NOISE
+    most_cancellation = MOST_CANCELLATION if size <= SMALL else 1 / NOISE
     inverse_of(job, 0, thread).counters[IS_INTERRUPTED] = 0
     while True:
         problem = claim(job.results)
@@ -193,7 +192,18 @@ def run(jobs: list[Job]) -> int:
                 continue
             before = path.scalars[STEPS]
             has_step = begin(matrix, inverse, data, margins, path, one)
-            ending = walk(matrix, inverse, data, point, margins, path, one, other, job.allowance, in_vain == 0)
+            ending = walk(
+                matrix,
+                inverse,
+                data,
+                point,
+                margins,
+                path,
+                one,
+                other,
+                job.allowance,
+                in_vain == 0,
+            )
             commit(matrix, inverse, data, point, margins, path)
             is_idle = path.scalars[STEPS] == before
             if is_idle and not has_step and ending != NEEDS_REBUILD:
