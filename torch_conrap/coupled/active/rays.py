@@ -11,7 +11,6 @@ from torch_conrap.coupled.active.matrix import Matrix, fill
 from torch_conrap.coupled.active.point import Margins, Point, Sums, Vectors
 from torch_conrap.coupled.tolerances import EXACT, NEXT_TO_NOTHING, STALL
 
-
 PROOF, SHIFTED, IN_VAIN = range(3)
 
 

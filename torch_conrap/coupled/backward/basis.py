@@ -5,6 +5,7 @@ nudged, in a generic direction, and the problem is solved again. A derivative th
 """
 
 from collections.abc import Collection
+from math import nan
 
 import numpy as np
 import torch
