@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.matrix import Matrix, fill
-from torch_conrap.coupled.tolerances import EXACT, NEXT_TO_NOTHING, NOISE, counted
+from torch_conrap.coupled.tolerances import EXACT, NEXT_TO_NOTHING, NOISE, STALL, counted
 
 # Dekker's factor, which cuts a float into halves whose products are exact.
 _SPLITTER = 2.0**27 + 1
@@ -113,6 +113,10 @@ def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> N
             _add_product(sums, unknown, curvature, value - centre, more)
 
 
+def _cost(data: Vectors, at: int) -> float:
+    return abs(data.offset[at]) + abs(data.tilt[at]) + data.offset_size[at]
+
+
 def _least_data(matrix: Matrix, data: Vectors) -> tuple[float, float]:
     """Return the least cost and the least amount that are not 0, in the matrix's units."""
     cost = amount = inf
@@ -122,7 +126,7 @@ def _least_data(matrix: Matrix, data: Vectors) -> tuple[float, float]:
             if abs(end) > NEXT_TO_NOTHING:
                 amount = min(amount, abs(end) / unit if at < matrix.variables else abs(end) * unit)
         if at < matrix.variables and data.lower[at] < data.upper[at]:
-            own = abs(data.offset[at]) + abs(data.tilt[at]) + data.offset_size[at]
+            own = _cost(data, at)
             if own > 0:
                 cost = min(cost, own * unit)
     return cost, amount
@@ -133,8 +137,8 @@ def measure(
 ) -> tuple[float, float]:
     """Find the margins, and return the largest violation of the KKT conditions as a share of its tolerance.
 
-    Also return by how many times the terms of any sum exceed what it is measured against.
-    Rows may conflict by ``rounding`` of their size.
+    Also return by how many times the terms of any sum exceed what it is measured against. That is ``inf`` if
+    even twice the digits leave a slope in doubt. Rows may conflict by ``rounding`` of their size.
     """
     below, above, dual, size, tolerance, noise = margins
     total, lost, _, doubt = sums
@@ -171,6 +175,9 @@ def measure(
         primal, more, dual[at] = total[at], lost[at] - point.shift[at], point.value[at]
         if is_variable:
             primal, more, dual[at] = point.value[at], point.rest[at], -total[at] - lost[at] - point.shift[at]
+        cost = _cost(data, at) + matrix.diagonal[at] * abs(primal) if is_variable and lower < upper else 0.0
+        if cost > 0 and max(STALL * max(cost, scale), abs(dual[at])) < NOISE * doubt[at]:
+            cancellation = inf
         below[at], above[at] = primal - lower + more, upper - primal - more
         to_end = above[at] if dual[at] > 0 else below[at]
         if dual[at] == 0:

@@ -175,12 +175,14 @@ def run(jobs: list[Job]) -> int:
                 and (cancellation > most_cancellation or (job.is_warm != 0 and is_far(matrix, data, point, margins)))
             )
             if worst <= 1 and not drops:
-                outcome = SOLVED
+                outcome = SOLVED if cancellation < inf else STUCK
                 break
             if rounds == 0 and job.is_warm and snap(matrix, data, point, margins, ids):
                 continue
             if drops and not job.is_warm:  # a dear variable that is basic on its bound would keep the prices huge
                 place(matrix, data, point, ids, 1)
+                for row in range(matrix.variables, size):
+                    ids[row] = min(margins.below[row], margins.above[row]) <= margins.tolerance[row]
                 ending = NEEDS_REBUILD
             if ending == NEEDS_REBUILD:
                 rebuild(matrix, inverse, ids, one, other)
