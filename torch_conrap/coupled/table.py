@@ -19,7 +19,7 @@ from torch_conrap.problem.problem import Answer
 _MOST_OUTER_ROWS = 256
 # With up to this many entries and rows, the active set beats the engine.
 _BEFORE_THE_ENGINE = 512
-# It beats gradient steps up to this many, and until the cubes of those numbers add up to this over a batch.
+# It beats gradient steps up to this many entries, and until the cubes of the sizes add up to this over a batch.
 _IN_ANY_BATCH = 160
 _BEFORE_STEPS = 2**25
 
@@ -84,7 +84,8 @@ def _suits_the_active_set(program: Program) -> bool:
     size = program.size()
     if program.is_warm() or not _takes_steps(program):
         return program.is_warm() or size <= _BEFORE_THE_ENGINE
-    return not _has_few_factors(program) and (size <= _IN_ANY_BATCH or program.count * size**3 <= _BEFORE_STEPS)
+    is_quick = program.length <= _IN_ANY_BATCH or program.count * size**3 <= _BEFORE_STEPS
+    return is_quick and not _has_few_factors(program)
 
 
 def _takes_steps(program: Program) -> bool:
