@@ -54,11 +54,11 @@ def reach(program: Program, x: Tensor, sizes: Tensor) -> Tensor:
 def keeps_digits(program: Program, x: Tensor, multiplier: Tensor) -> Tensor:
     """Tell where a response is stationary though the multipliers that make up each price may cancel."""
     entries = program.entries
-    are_plain_sums = all(limit.is_linear and limit.weights is None for limit in program.limits)
-    if entries.objective_traits.score and are_plain_sums and program.matrix is None:
+    if entries.objective_traits.score and all(limit.is_linear for limit in program.limits) and program.matrix is None:
         extent = largest(x.abs())  # such a term is as curved for one entry as for any other
         own = extent / entries.objective.compliance(extent)
-        is_plain = epsilon(x) * largest(multiplier.abs()) <= tolerances.EXACT * tolerances.COUNTED_CANCELLATION * own
+        prices = multiplier.abs() if program.is_plan else program.rates(x).transposed(multiplier.abs())
+        is_plain = epsilon(x) * largest(prices) <= tolerances.EXACT * tolerances.COUNTED_CANCELLATION * own
         if is_plain.all():
             return is_plain.all(-1, keepdim=True)
     return Lagrangian(program, x, multiplier).residuals(is_proof=True)[0] <= tolerances.of_slopes(program.has_user_term)
