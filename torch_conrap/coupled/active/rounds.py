@@ -194,18 +194,7 @@ def run(jobs: list[Job]) -> int:
                 continue
             before = path.scalars[STEPS]
             has_step = begin(matrix, inverse, data, margins, path, one)
-            ending = walk(
-                matrix,
-                inverse,
-                data,
-                point,
-                margins,
-                path,
-                one,
-                other,
-                job.allowance,
-                in_vain == 0,
-            )
+            ending = walk(matrix, inverse, data, point, margins, path, one, other, job.allowance, in_vain == 0)
             commit(matrix, inverse, data, point, margins, path)
             is_idle = path.scalars[STEPS] == before
             if is_idle and not has_step and ending != NEEDS_REBUILD:
