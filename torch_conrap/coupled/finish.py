@@ -140,8 +140,11 @@ def _corrected(program: Program, state: _Newton) -> tuple[Tensor, Tensor, Tensor
     nearest_end = torch.minimum(*map(torch.abs, program.ends()))
     reach = certificate.reach(program, x, program.sizes(x, program.totals(x)) + nearest_end)
     reach = certificate.positive_or_one(torch.minimum(finite_or(reach, x.abs() + 1), entries.ceiling - entries.floor))
-    size = slope_size(entries, x, x.abs(), entries.objective.compliance(x)) + state.price.abs()
-    weight = certificate.positive_or_one(size) / reach
+    size = slope_size(entries, x, x.abs(), entries.objective.compliance(x))
+    # The price of a free entry with a straight cost is only the rounding of these terms.
+    terms = state.tilt.abs() + program.rates(x).transposed(multiplier.abs())
+    terms = terms if program.matrix is None else terms + program.matrix.magnitude(x)
+    weight = certificate.positive_or_one(torch.where(size > 0, size, terms) + state.price.abs()) / reach
     corrected = separable.proximal_point(program, program.by_limit(multiplier), state.price, x, weight)
     return torch.where(state.is_kept, x, corrected), reach, weight
 
