@@ -28,7 +28,8 @@ from torch_conrap.coupled.active.inverse import (
     trace,
 )
 from torch_conrap.coupled.active.matrix import SMALL, Matrix, fill
-from torch_conrap.coupled.active.point import Margins, Point, Vectors, lost_in_sum
+from torch_conrap.coupled.active.point import Margins, Point, Vectors
+from torch_conrap.coupled.running_sums import rounding_of_sum
 from torch_conrap.coupled.tolerances import EXACT, NO_RATE, NOISE, STALL
 
 # How a walk ends. After a ray, the first direction holds it.
@@ -371,9 +372,9 @@ def commit(matrix: Matrix, inverse: Inverse, data: Vectors, point: Point, margin
     """Move the point. What the rounding of this walk has left of a bound, or of 0, is put there."""
     for at in range(matrix.size):
         value, rest = point.value[at], point.rest[at]
-        rest += lost_in_sum(value, path.step[at])
+        rest += rounding_of_sum(value, path.step[at])
         value += path.step[at]
-        value, rest = value + rest, lost_in_sum(value, rest)
+        value, rest = value + rest, rounding_of_sum(value, rest)
         is_variable, is_basic = at < matrix.variables, inverse.is_basic[at] != 0
         noise = EXACT * path.scalars[PRIMAL if is_variable else DUAL] * matrix.unit[at]
         if is_basic and abs(value) <= noise:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from torch_conrap.backends.cpu.loops import Floats
 from torch_conrap.coupled.active.matrix import Matrix, fill
+from torch_conrap.coupled.running_sums import rounding_of_sum
 from torch_conrap.coupled.tolerances import EXACT, NEXT_TO_NOTHING, NOISE, STALL, counted
 
 # Dekker's factor, which cuts a float into halves whose products are exact.
@@ -58,19 +59,12 @@ class Sums(NamedTuple):
     doubt: Floats  # the size of those in `lost`
 
 
-def lost_in_sum(one: float, other: float) -> float:
-    """Return what rounding takes from ``one + other``, by Knuth's formula."""
-    total = one + other
-    part = total - one
-    return (one - (total - part)) + (other - part)
-
-
 def _add_product(sums: Sums, at: int, factor: float, value: float, rest: float) -> None:
     product = factor * value
     high = _SPLITTER * factor - (_SPLITTER * factor - factor)
     upper = _SPLITTER * value - (_SPLITTER * value - value)
     low, lower = factor - high, value - upper
-    lost = high * upper - product + high * lower + low * upper + low * lower + lost_in_sum(sums.total[at], product)
+    lost = high * upper - product + high * lower + low * upper + low * lower + rounding_of_sum(sums.total[at], product)
     sums.lost[at] += lost + factor * rest
     sums.doubt[at] += abs(lost) + abs(factor * rest)
     sums.total[at] += product
@@ -80,7 +74,7 @@ def _add_product(sums: Sums, at: int, factor: float, value: float, rest: float) 
 def _add_columns(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> None:
     for unknown in range(matrix.size):
         value, anchor, rest = point.value[unknown], data.anchor[unknown], point.rest[unknown]
-        amount, more = value - anchor, lost_in_sum(value, -anchor) + rest
+        amount, more = value - anchor, rounding_of_sum(value, -anchor) + rest
         for at in range(matrix.starts[unknown], matrix.starts[unknown + 1] if amount != 0 or more != 0 else 0):
             _add_product(sums, matrix.places[at], matrix.values[at], amount, more)
 
@@ -94,7 +88,11 @@ def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> N
         amount = more = 0.0
         for piece in range(entry, matrix.pieces * length, length):
             way = point.value[piece] - data.anchor[piece]
-            more += lost_in_sum(point.value[piece], -data.anchor[piece]) + lost_in_sum(amount, way) + point.rest[piece]
+            more += (
+                rounding_of_sum(point.value[piece], -data.anchor[piece])
+                + rounding_of_sum(amount, way)
+                + point.rest[piece]
+            )
             amount += way
         point.x[entry] = amount + more
         row = matrix.dense[entry * length * matrix.is_dense :]
@@ -109,7 +107,7 @@ def _add_objective(matrix: Matrix, data: Vectors, point: Point, sums: Sums) -> N
         _add_product(sums, unknown, 1.0, data.tilt[unknown], 0.0)
         sums.size[unknown] += data.offset_size[unknown]
         if curvature != 0:
-            more = lost_in_sum(value, -centre) + point.rest[unknown]
+            more = rounding_of_sum(value, -centre) + point.rest[unknown]
             _add_product(sums, unknown, curvature, value - centre, more)
 
 
